@@ -1,0 +1,1 @@
+"""Fast, differentiable solvers for time-fractional integro-PDEs."""
