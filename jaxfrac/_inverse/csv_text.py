@@ -1,0 +1,60 @@
+"""From a file's bytes to lines of text."""
+
+import codecs
+import re
+from collections.abc import Iterator
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
+    *("cp874", "cp932", "cp936", "cp949", "cp950", "cp850", "mac-roman"),
+)
+_BINARY_FORMATS = {
+    b"PK\x03\x04": "a spreadsheet or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x1f\x8b": "a gzip archive",
+}
+
+
+def readings(content: bytes, encoding: str | None) -> Iterator[list[str]]:
+    """The file's lines in each encoding that it may have, the likeliest first.
+
+    Numbers are the same in every code page, so the caller can tell the right one by finding its
+    column names.
+    """
+    for signature, kind in _BINARY_FORMATS.items():
+        if content.startswith(signature):
+            raise ValueError(f"this is {kind}, not text. Save or unpack the table as CSV.")
+    candidates = (encoding,) if encoding else _possible_encodings(content)
+    decoded = False
+    for candidate in candidates:
+        try:
+            text = content.decode(candidate)
+        except LookupError:
+            raise ValueError(f"encoding={encoding!r} is unknown. Try 'utf-8'.") from None
+        except UnicodeError:
+            continue
+        if "\0" in text:
+            continue
+        decoded = True
+        # DOS programs end a file with Ctrl-Z.
+        yield re.split(r"\r\n|\r|\n", text.replace("\ufeff", "").rstrip("\x1a"))
+    if not decoded:
+        raise ValueError(
+            f"this is not {candidates[0]} text. Pass its encoding=, or save it again as UTF-8."
+        )
+
+
+def _possible_encodings(content: bytes) -> tuple[str, ...]:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if content.startswith(mark):
+            return (encoding,)
+    if content.count(0) > len(content) // 4:
+        return ("utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be",)
+    return ("utf-8",) if content.isascii() else ("utf-8", *_CODE_PAGES)

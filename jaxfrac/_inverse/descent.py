@@ -1,0 +1,169 @@
+"""Minimisation with an optax optimiser, within bounds, for a model that may fail.
+
+The optimiser sees a problem of order one: each parameter in units of its starting size, and the
+objective in units of the data's spread. Bounds are kept by projection.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+
+from jaxfrac._inverse.bounds import Box
+from jaxfrac._inverse.objective import FailedStart, Objective, Outcome
+from jaxfrac._inverse.parameters import Layout
+from jaxfrac._inverse.programs import Points, Programs
+from jaxfrac._inverse.reuse import digest
+
+# Converged when, over _WINDOW steps, chi-squared fell by less than _GAIN, and the slope is below
+# _SLOPE times what residuals of this size could cause.
+_WINDOW = 50
+_GAIN = 1e-2
+_SLOPE = 1e-2
+_HALVINGS = 30
+
+
+class _Data(NamedTuple):
+    points: Points
+    u: Any
+    weights: Any  # divided by the spread
+    spread: Any
+    units: Any
+    box: Box  # in those units
+
+
+class _Iterate(NamedTuple):
+    position: np.ndarray
+    value: float
+    gradient: np.ndarray  # zero where a bound blocks the way
+    blocked: np.ndarray
+    predictions: np.ndarray
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all())
+
+
+class _Descent:
+    """The two compiled programs: the objective with its gradient, and the optimiser's update."""
+
+    def __init__(self, programs: Programs, layout: Layout, optimizer: Any) -> None:
+        optimizer = optax.with_extra_args_support(optimizer)
+
+        def loss(position: jax.Array, data: _Data) -> tuple[jax.Array, jax.Array]:
+            vector = position * data.units
+            predictions = programs.predict(vector, data.points)
+            misfit = jnp.sum((data.weights * (predictions - data.u)) ** 2)
+            return misfit + programs.penalise(vector) / data.spread / data.spread, predictions
+
+        def update(here: _Iterate, state: Any, data: _Data) -> tuple[jax.Array, Any]:
+            def along_line(numbers: Any) -> jax.Array:
+                position = ravel_pytree(numbers)[0]
+                # Unlike clip, this has the full derivative on a bound.
+                position = jnp.where(position < data.box.low, data.box.low, position)
+                position = jnp.where(position > data.box.high, data.box.high, position)
+                return loss(jnp.where(here.blocked, here.position, position), data)[0]
+
+            gradient = layout.numbers(here.gradient)
+            updates, state = optimizer.update(
+                gradient,
+                state,
+                layout.numbers(here.position),
+                value=here.value,
+                grad=gradient,
+                value_fn=along_line,
+            )
+            return ravel_pytree(updates)[0], state
+
+        def init(position: jax.Array) -> Any:
+            # Weak types would change after one update, and compile it a second time.
+            state = optimizer.init(layout.numbers(position))
+            return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), state)
+
+        self.evaluate = jax.jit(jax.value_and_grad(loss, has_aux=True))
+        self.update = jax.jit(update)
+        self.init = jax.jit(init)
+
+
+def descend(
+    objective: Objective, optimizer: Any, max_steps: int, report: Callable[[float], None]
+) -> Outcome:
+    key = digest(optimizer)
+    descent = objective.programs.descents.get(key) or _Descent(
+        objective.programs, objective.layout, optimizer
+    )
+    objective.programs.descents.put(key, descent)
+    data = _scaled_data(objective)
+
+    def visit(position: np.ndarray) -> _Iterate:
+        position = data.box.clip(position).astype(objective.dtype)
+        (value, predictions), gradient = jax.device_get(descent.evaluate(position, data))
+        blocked = data.box.blocks(position, gradient)
+        return _Iterate(position, value, np.where(blocked, 0, gradient), blocked, predictions)
+
+    def stop(converged: bool, message: str) -> Outcome:
+        vector = best.position.astype(float) * data.units
+        return Outcome(vector, best.predictions.astype(float), converged, message)
+
+    best = here = visit(objective.start / data.units)
+    if not here.is_finite:
+        raise FailedStart
+    state = descent.init(here.position)
+    values = [float(here.value)]
+    noise = max(30 * objective.eps, 1e-10) * objective.data_norm / data.spread
+    for steps in range(1, max_steps + 1):
+        step, state = descent.update(here, state, data)
+        step = np.where(here.blocked, 0, np.asarray(step))
+        trials = (visit(here.position + step / 2**halving) for halving in range(_HALVINGS))
+        trial = next((trial for trial in trials if trial.is_finite), here)
+        # A line search that found nothing has a useless memory. A schedule may just be warming up.
+        stuck = np.array_equal(trial.position, here.position) and _searches_lines(state)
+        if stuck or not np.isfinite(step).all():
+            state = descent.init(trial.position)
+        here = trial
+        best = here if here.value < best.value else best
+        values.append(float(here.value))
+        report(float(best.value) * data.spread**2)
+
+        window = 3 if stuck else _WINDOW
+        size = abs(float(best.value))
+        recent = values[-window - 1 :]
+        if steps >= window and np.ptp(recent) <= _GAIN * size / len(data.u) + noise**2:
+            slope = np.linalg.norm(best.gradient * np.maximum(abs(best.position), 1))
+            if slope <= 2 * _SLOPE * np.sqrt(size) + 10 * noise:
+                return stop(True, f"The optimiser converged in {steps} steps.")
+            if stuck:
+                return stop(
+                    False,
+                    "no step lowers the objective, although its slope is not zero. Give bounds "
+                    "within which the model can be solved, and check that it is smooth.",
+                )
+    return stop(
+        False,
+        f"max_steps={max_steps} was reached. Raise it, or change the optimiser's learning rate.",
+    )
+
+
+def _searches_lines(state: Any) -> bool:
+    kinds = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
+    parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, kinds))
+    return any(isinstance(part, kinds) for part in parts)
+
+
+def _scaled_data(objective: Objective) -> _Data:
+    u, weights = objective.observations.u, objective.weights
+    centred = weights * (u - np.average(u, weights=(weights / weights.max()) ** 2))
+    spread = float(np.linalg.norm(centred)) if np.ptp(u) else objective.data_norm or 1.0
+
+    sizes = abs(objective.start)
+    if sizes.size > 10:  # entries of a field or of a network's layer share a unit
+        for where in objective.layout.slices:
+            sizes[where] = sizes[where].max(initial=0)
+    # Powers of two scale without rounding, so a bound is met exactly.
+    units = 2 ** np.round(np.log2(np.where(sizes > 0, sizes, 1)))
+    box = Box(objective.box.low / units, objective.box.high / units)
+    return _Data(objective.points, u, weights / spread, spread, units, box)

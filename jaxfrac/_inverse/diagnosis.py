@@ -1,0 +1,61 @@
+"""Why a model gives no finite numbers at the start of a fit."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac._inverse.objective import Objective
+from jaxfrac._inverse.programs import read_output
+
+
+def explain_failed_start(
+    model: Callable, penalty: Callable | None, objective: Objective
+) -> NoReturn:
+    """Run the model outside any transformation, where the solver raises its own errors."""
+    params = objective.layout.unflatten(jnp.asarray(objective.start))
+    try:
+        output = model(params)
+    except Exception as error:
+        error.add_note("This happened at the start of the fit. Check start and the model.")
+        raise error from None
+    if hasattr(output, "domain"):
+        _check_coverage(output, objective)
+    shape = objective.observations._kept.shape
+    bad = ~np.isfinite(read_output(output, objective.points, shape))
+    if bad.any():
+        raise ValueError(
+            f"At start, the model is not finite at {_describe(bad, objective)}. "
+            "Choose a start at which it can be solved."
+        ) from None
+    if penalty and not np.isfinite(penalty(params)):
+        raise ValueError("At start, penalty is not finite. Choose another start.") from None
+    raise ValueError(
+        "At start, the predictions are finite, but a derivative or the sum of squares is not. Move "
+        "start away from points such as sqrt(0) or 0 ** p, also in the unused branch of a "
+        "jnp.where, and scale the data if their squares overflow."
+    ) from None
+
+
+def _check_coverage(solution: Any, objective: Objective) -> None:
+    limits = [*np.asarray(solution.domain), (0, np.max(solution.t))]
+    names = [*"xy"[: len(limits) - 1], "t"]
+    for name, values, (low, high) in zip(names, objective.points.coordinates, limits, strict=True):
+        slack = 4 * objective.eps * max(abs(low), abs(high))
+        outside = (values < low - slack) | (values > high + slack)
+        if outside.any():
+            larger = "t_end" if name == "t" else "domain"
+            raise ValueError(
+                f"{name} is outside the solution's domain [{low:.9g}, {high:.9g}] at "
+                f"{_describe(outside, objective)}. Check the units, drop those observations, or "
+                f"solve with a larger {larger}."
+            ) from None
+
+
+def _describe(chosen: np.ndarray, objective: Objective) -> str:
+    coordinates = objective.points.coordinates
+    names = [*"xy"[: len(coordinates) - 1], "t"]
+    first = np.argmax(chosen)
+    place = ", ".join(f"{n} = {c[first]:.9g}" for n, c in zip(names, coordinates, strict=True))
+    return f"{chosen.sum()} of the {chosen.size} observations, first at {place}"

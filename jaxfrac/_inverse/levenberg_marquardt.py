@@ -1,0 +1,147 @@
+"""Levenberg-Marquardt within bounds, for a model that may fail at a trial point.
+
+The loop runs on the host around one compiled program. Each step solves the damped linear problem
+within the box exactly, so an estimate can come to rest on a bound.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from jaxfrac._inverse.bounds import Box
+from jaxfrac._inverse.objective import FailedStart, Linearisation, Objective, Outcome, column_norms
+
+# Converged when a full Gauss-Newton step would lower the sum of squares by less than this part.
+_TOLERANCE = 1e-12
+_FIRST_DAMPING = 1e-3
+_FIRST_REACH = 0.5
+INSENSITIVE = "the predictions do not depend on the parameters here. Try another start."
+
+
+def levenberg_marquardt(
+    objective: Objective, max_steps: int, report: Callable[[float], None]
+) -> tuple[Outcome, Linearisation]:
+    here = objective.linearise(objective.start)
+    if not here.is_finite:
+        raise FailedStart
+    scale = column_norms(here.jacobian)
+    # How far each parameter may move in one step. It adapts, as a trust region does.
+    reach = np.where(here.vector == 0, np.inf, _FIRST_REACH * abs(here.vector))
+    damping, growth = _FIRST_DAMPING, 2.0
+    walls = np.zeros(here.vector.size, dtype=bool)
+
+    def stop(converged: bool, message: str) -> tuple[Outcome, Linearisation]:
+        return Outcome(here.vector, here.predictions, converged, message), here
+
+    for steps in range(max_steps + 1):
+        if not here.jacobian.any():
+            return stop(False, INSENSITIVE)
+        rounding = (4 * objective.eps * objective.data_norm) ** 2
+        if possible_gain(objective, here) <= _TOLERANCE * here.sse + rounding:
+            return stop(True, f"Levenberg-Marquardt converged in {steps} steps.")
+        if steps == max_steps:
+            break
+
+        region = Box(*objective.box.clip(np.array([here.vector - reach, here.vector + reach])))
+        target, expected = _damped_step(here, region, scale, damping)
+        if expected <= objective.eps * here.sse or np.all(
+            target.astype(objective.dtype) == here.vector
+        ):
+            if _is_stationary(objective, here):
+                return stop(True, f"Levenberg-Marquardt converged in {steps} steps.")
+            return stop(False, _explain_stall(objective, here, walls))
+
+        trial = objective.linearise(target)
+        step = abs(target - here.vector)
+        if not trial.is_finite and (culprits := _culprits(objective, here, target)).any():
+            reach[culprits] = step[culprits] / 4
+            walls |= culprits
+        elif trial.is_finite and trial.sse < here.sse:
+            # Nielsen's rule: the better the linear model did, the less damping.
+            quality = min((here.sse - trial.sse) / expected, 1.0)
+            damping, growth = damping * max(0.1, 1 - (2 * quality - 1) ** 3), 2.0
+            reach = np.maximum(reach, (3 if quality > 0.5 else 1) * step)
+            scale = np.maximum(scale / 2, column_norms(trial.jacobian))
+            here = trial
+        else:
+            damping, growth = damping * growth, 2 * growth
+        report(here.sse)
+    if walls.any() and not _is_stationary(objective, here):
+        return stop(
+            False,
+            f"max_steps={max_steps} was reached, and " + _explain_stall(objective, here, walls),
+        )
+    return stop(False, f"max_steps={max_steps} was reached. Raise it, or start nearer.")
+
+
+def possible_gain(objective: Objective, here: Linearisation) -> float:
+    """How much an undamped step within the bounds would lower the sum of squares."""
+    # The slight damping hides the directions that only rounding errors span.
+    return _damped_step(here, objective.box, column_norms(here.jacobian), objective.eps)[1]
+
+
+def _damped_step(
+    here: Linearisation, region: Box, scale: np.ndarray, damping: float
+) -> tuple[np.ndarray, float]:
+    """Minimise |r + J s|^2 + damping |scale s|^2 in the region: the point, and the gain."""
+    length = np.sqrt(here.sse)
+    units = scale / (length or 1)  # so that the solver's absolute tolerances are relative
+    with np.errstate(over="ignore", invalid="ignore"):
+        low, high = (region.low - here.vector) * units, (region.high - here.vector) * units
+    free = (scale > 0) & (low < high)
+    if length == 0 or not free.any():
+        return here.vector, 0.0
+    matrix, residuals = here.jacobian[:, free] / scale[free], here.residuals / length
+    solution = lsq_linear(
+        np.vstack([matrix, np.sqrt(damping) * np.eye(free.sum())]),
+        np.concatenate([-residuals, np.zeros(free.sum())]),
+        bounds=(low[free], high[free]),
+        method="bvls",
+        tol=1e-14,
+    )
+    target = here.vector.copy()
+    target[free] = np.select(
+        [solution.active_mask < 0, solution.active_mask > 0],
+        [region.low[free], region.high[free]],
+        here.vector[free] + solution.x / units[free],
+    )
+    change = matrix @ solution.x
+    return target, float(-change @ (2 * residuals + change)) * here.sse
+
+
+def _culprits(objective: Objective, here: Linearisation, target: np.ndarray) -> np.ndarray:
+    """The parameters whose move alone makes the model fail. Only they need be held back."""
+    alone = np.where(np.eye(target.size, dtype=bool), target, here.vector)
+    moved = target != here.vector
+    return np.array(
+        [
+            m and not objective.linearise(point).is_finite
+            for m, point in zip(moved, alone, strict=True)
+        ]
+    )
+
+
+def _is_stationary(objective: Objective, here: Linearisation) -> bool:
+    """Whether the slope that is left is within what the model's rounding errors can hide."""
+    gradient = here.jacobian.T @ here.residuals
+    norms = column_norms(here.jacobian)
+    free = (norms > 0) & ~objective.box.blocks(here.vector, gradient)
+    gain = np.max((gradient[free] / norms[free]) ** 2, initial=0)
+    # A solve loses some digits, and an iterative one stops short of the last.
+    noise = max(30 * objective.eps, 1e-10) * objective.data_norm
+    return bool(gain <= 1e-8 * here.sse + noise * (2 * np.sqrt(here.sse) + noise))
+
+
+def _explain_stall(objective: Objective, here: Linearisation, walls: np.ndarray) -> str:
+    if not walls.any():
+        return (
+            "no step lowers the sum of squares, although its slope is not zero. Check that the "
+            "model is smooth in its parameters, use float64, or try another start."
+        )
+    names = objective.layout.names
+    values = ", ".join(f"{names[i]} = {here.vector[i]:.6g}" for i in np.flatnonzero(walls))
+    return (
+        f"the model failed at trial steps from {values}. "
+        "Give bounds within which it can be solved, or try another start."
+    )

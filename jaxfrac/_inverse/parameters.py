@@ -1,0 +1,93 @@
+"""The user's pytree of parameters as one vector, and back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+KeyPath = tuple[Any, ...]
+
+
+def is_parameter(leaf: Any) -> bool:
+    """Whether `leaf` is a real number or an array of them. Other leaves are held fixed."""
+    if eqx.is_array(leaf):
+        return any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.floating, jnp.integer))
+    return isinstance(leaf, int | float) and not isinstance(leaf, bool)
+
+
+def path_name(path: KeyPath) -> str:
+    """A short name such as `alpha`, `rates[0]` or `net.layers[0].weight`."""
+    name = "".join(f".{key}" if isinstance(key, str) else f"[{key}]" for key in path)
+    return name[1:] if name.startswith(".") else f"params{name}"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All of a pytree but its numbers."""
+
+    skeleton: Any  # the pytree, with 0 in place of each parameter
+    paths: tuple[KeyPath, ...]
+    shapes: tuple[tuple[int, ...], ...]
+
+    @property
+    def slices(self) -> list[slice]:
+        """Where each leaf lies in the vector."""
+        ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self.shapes)]).tolist()
+        return list(map(slice, ends[:-1], ends[1:]))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """A name for each entry of the vector."""
+        return tuple(
+            path_name(path) + (str(list(index)) if index else "")
+            for path, shape in zip(self.paths, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        )
+
+    def unflatten(self, vector: Any) -> Any:
+        """The pytree that the model takes."""
+        return eqx.combine(self.numbers(vector), self.skeleton)
+
+    def numbers(self, vector: Any) -> Any:
+        """The pytree with None for the fixed leaves, as optax takes it."""
+        structure = jax.tree.structure(eqx.filter(self.skeleton, is_parameter))
+        pieces = zip(self.slices, self.shapes, strict=True)
+        return jax.tree.unflatten(structure, [vector[at].reshape(shape) for at, shape in pieces])
+
+    def present(self, vector: np.ndarray) -> Any:
+        """The pytree for the user: Python floats for scalars, JAX arrays for the rest."""
+        numbers = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf) if leaf.ndim else float(leaf), self.numbers(vector)
+        )
+        return eqx.combine(numbers, self.skeleton)
+
+
+def flatten(start: Any) -> tuple[Layout, np.ndarray]:
+    """The layout of `start`, and its numbers as a float64 vector."""
+    for leaf in jax.tree.leaves(start):
+        if isinstance(leaf, jax.core.Tracer):
+            raise TypeError("start is traced. Call fit outside jit, vmap and grad.")
+        if isinstance(leaf, complex) or (eqx.is_array(leaf) and leaf.dtype in (complex, "c8")):
+            raise TypeError("start must be real. Fit real and imaginary parts as two parameters.")
+    found = jax.tree.leaves_with_path(eqx.filter(start, is_parameter))
+    if not any(np.size(leaf) for _, leaf in found):
+        raise ValueError(
+            "start holds no numbers to fit. Pass a pytree of them, such as {'alpha': 0.5}."
+        )
+    layout = Layout(
+        skeleton=jax.tree.map(lambda leaf: 0 if is_parameter(leaf) else leaf, start),
+        paths=tuple(tuple(map(_plain_key, path)) for path, _ in found),
+        shapes=tuple(np.shape(leaf) for _, leaf in found),
+    )
+    vector = np.concatenate([np.asarray(leaf, dtype=float).ravel() for _, leaf in found])
+    for index in np.flatnonzero(~np.isfinite(vector)):
+        raise ValueError(f"start must be finite, but {layout.names[index]} is {vector[index]}.")
+    return layout, vector
+
+
+def _plain_key(entry: Any) -> Any:
+    """The dict key, index or attribute name in an entry of a JAX key path."""
+    return next((getattr(entry, a) for a in ("key", "idx", "name") if hasattr(entry, a)), entry)

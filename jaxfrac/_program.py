@@ -1,0 +1,114 @@
+"""A scalar function as data: its operations, apart from the numbers that they use.
+
+Two closures that differ only in their numbers record as equal programs, so they share one
+compiled solver. The record also tells which arguments a function reads, which picks the fast paths.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal, Primitive
+
+from ._numerics import real_dtype
+
+
+class _Operation(NamedTuple):
+    primitive: Primitive
+    parameters: tuple[tuple[str, Any], ...]
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    # Inputs that count as one, in a factor of a product.
+    muted: frozenset[int] = frozenset()
+
+    @property
+    def keeps_products(self) -> bool:
+        """Whether applying it to each factor apart gives the same product."""
+        if self.primitive.name == "convert_element_type":
+            return jnp.issubdtype(dict(self.parameters)["new_dtype"], jnp.floating)
+        return self.primitive.name in ("mul", "div", "reshape")
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Values live in numbered slots, of which the arguments take the first."""
+
+    arity: int
+    constant_slots: tuple[int, ...]
+    operations: tuple[_Operation, ...]
+    result: int
+
+    def __call__(self, constants: Sequence[Any], arguments: Sequence[Any]) -> Array:
+        slots = dict(enumerate(arguments)) | dict(zip(self.constant_slots, constants, strict=True))
+        for primitive, parameters, inputs, outputs, muted in self.operations:
+            operands = [jnp.ones_like(slots[i]) if i in muted else slots[i] for i in inputs]
+            results = primitive.bind(*operands, **primitive.get_bind_params(dict(parameters)))
+            results = results if primitive.multiple_results else [results]
+            slots.update(zip(outputs, results, strict=True))
+        return slots[self.result]
+
+    @property
+    def reads(self) -> frozenset[int]:
+        """The positions of the arguments on which the result depends."""
+        return self._dependencies()[self.result]
+
+    def factorise(self, argument: int) -> "tuple[Program, Program] | None":
+        """Split into f(other arguments) * g(argument), if the function is written that way."""
+        reads = self._dependencies()
+        rest, own = [], []
+        for operation in self.operations:
+            used = reads[operation.outputs[0]] if operation.outputs else frozenset()
+            in_rest = in_own = frozenset[int]()
+            if argument in used and len(used) > 1:
+                if not operation.keeps_products:
+                    return None
+                in_rest = frozenset(i for i in operation.inputs if reads[i] == {argument})
+                in_own = frozenset(i for i in operation.inputs if argument not in reads[i])
+            rest.append(operation._replace(muted=in_rest))
+            own.append(operation._replace(muted=in_own))
+        return (
+            dataclasses.replace(self, operations=tuple(rest)),
+            dataclasses.replace(self, operations=tuple(own)),
+        )
+
+    def _dependencies(self) -> dict[int, frozenset[int]]:
+        reads = {slot: frozenset({slot}) for slot in range(self.arity)}
+        reads |= dict.fromkeys(self.constant_slots, frozenset())
+        for operation in self.operations:
+            used = [reads[i] for i in operation.inputs if i not in operation.muted]
+            reads |= dict.fromkeys(operation.outputs, frozenset[int]().union(*used))
+        return reads
+
+
+def record(function: Callable[..., Array], arity: int) -> tuple[Program, tuple[Any, ...]]:
+    """Trace a function of `arity` scalars into a program and the constants that it takes."""
+    traced = jax.make_jaxpr(function)(*[np.zeros((), real_dtype())] * arity)
+    slots: dict[Any, int] = {}
+    constants: dict[int, Any] = {}
+
+    def slot_of(atom: Any) -> int:
+        if not isinstance(atom, Literal):
+            return slots.setdefault(atom, len(slots))
+        slot = slot_of(object())
+        constants[slot] = np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
+        return slot
+
+    for variable in traced.jaxpr.invars:
+        slot_of(variable)
+    for variable, value in zip(traced.jaxpr.constvars, traced.consts, strict=True):
+        constants[slot_of(variable)] = value if isinstance(value, jax.Array) else np.asarray(value)
+    operations = tuple(
+        _Operation(
+            equation.primitive,
+            tuple(equation.params.items()),
+            tuple(map(slot_of, equation.invars)),
+            tuple(map(slot_of, equation.outvars)),
+        )
+        for equation in traced.jaxpr.eqns
+    )
+    result = slot_of(traced.jaxpr.outvars[0])
+    return Program(arity, tuple(constants), operations, result), tuple(constants.values())

@@ -1,0 +1,1 @@
+"""Discretisation in space. Nothing here knows about time."""

@@ -1,0 +1,42 @@
+"""The eigenvectors of an axis's second derivative."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._numerics import real
+from .axis import Axis
+
+
+class Modes(NamedTuple):
+    """For `c = amplitudes @ synthesis`, u has the amplitudes `values @ analysis` and u'' = -rates u."""
+
+    analysis: Array
+    synthesis: Array
+    rates: Array
+
+
+def modes_of(axis: Axis) -> Modes:
+    """For the second-order spline scheme. These only speed up solves, so they carry no gradient."""
+    axis = lax.stop_gradient(axis)
+    index = np.arange(axis.size)
+    low, high = (wall.phase for wall in axis.basic_walls) if axis.basic_walls else (0.0, 0.0)
+    if low is None or high is None:
+        bands = axis.bands(2)
+        basis = jnp.linalg.eigh(bands.dense())[1]
+        # Rayleigh quotients in difference form are far more accurate than eigh's small eigenvalues.
+        losses = (bands.total[:, None] * basis**2).sum(0) * axis.spacing**2
+        bend = (jnp.diff(basis, axis=0) ** 2).sum(0) - losses
+    else:
+        if axis.walls is None:
+            frequency = 2 * np.pi * index / axis.size
+            waves = np.cos(np.outer(index, frequency) - np.pi / 4)
+        else:
+            frequency = np.pi * (index + low + high) / axis.size
+            waves = np.cos(np.outer(index + 0.5, frequency) - np.pi * low)
+        basis = real(waves / np.linalg.norm(waves, axis=0))
+        bend = real(4 * np.sin(frequency / 2) ** 2)
+    mass = 1 - bend / 8
+    return Modes(basis, (basis / mass[None, :]).T, bend / mass / axis.spacing**2)

@@ -1,0 +1,49 @@
+"""The linear operator of one step."""
+
+import equinox as eqx
+import jax
+from jax import Array
+
+from .._numerics import scaled
+from .grid import Grid
+
+
+class Operator(eqx.Module):
+    """`shift * u - diffusion * lap u + velocity . grad u`.
+
+    A coefficient has length one along the axes on which it does not vary, and the solvers read
+    their fast paths from that. A velocity of None is zero.
+    """
+
+    grid: Grid
+    shift: Array
+    diffusion: Array
+    velocity: tuple[Array | None, ...]
+
+    def on_padded(self, padded: Array) -> Array:
+        grid = self.grid
+        total = scaled(self.shift, grid.values(padded)) - scaled(
+            self.diffusion, grid.laplacian(padded)
+        )
+        for dim, _ in grid.along:
+            if (speed := self.velocity[dim]) is not None:
+                total += scaled(speed, grid.slope(padded, dim))
+        return total
+
+    def apply(self, c: Array, transposed: bool = False) -> Array:
+        """With zero boundary data."""
+        if transposed:
+            return jax.linear_transpose(self.apply, c)(c)[0]
+        return self.on_padded(self.grid.pad(c))
+
+    def uniform_along(self, dim: int) -> bool:
+        """Whether the modes of this axis decouple."""
+        coefficients = jax.tree.leaves((self.shift, self.diffusion, self.velocity))
+        return self.velocity[dim] is None and all(part.shape[dim] == 1 for part in coefficients)
+
+    def swapped(self) -> "Operator":
+        """The same operator with x and y exchanged."""
+        shift, diffusion, velocity = jax.tree.map(
+            lambda part: part.T, (self.shift, self.diffusion, self.velocity[::-1])
+        )
+        return Operator(Grid(self.grid.axes[::-1]), shift, diffusion, velocity)

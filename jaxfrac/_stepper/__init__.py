@@ -1,0 +1,1 @@
+"""The one stepper, which joins time and space."""

@@ -1,0 +1,93 @@
+"""Newton's method for one step of a nonlinear problem."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._fields import Formula
+from .._numerics import epsilon, real, trailing
+from .._space.grid import Grid
+from .._space.operator import Operator
+from .._space.solvers import LinearSolver
+from .._status import Status
+
+_MOST_ITERATIONS = 100
+_MOST_HALVINGS = 30
+
+
+class Nonlinearity(eqx.Module):
+    """F at the targets of a block, or of one step. Its arrays have the steps first."""
+
+    function: Formula
+    base: Array  # u where the unknowns are zero.
+    times: Array
+    active: Array
+
+    def __call__(self, grid: Grid, c: Array) -> tuple[Array, Array]:
+        """F and dF/du."""
+        u = self.base + grid.values(grid.pad(c))
+        times, active = trailing(self.times, grid.rank), trailing(self.active, grid.rank)
+        pair = jax.jvp(lambda u: self.function(u, *grid.points(), times), (u,), (jnp.ones_like(u),))
+        value, slope = (jnp.broadcast_to(jnp.where(active > 0, part, 0), u.shape) for part in pair)
+        return value, slope
+
+    def at(self, step: Array) -> "Nonlinearity":
+        return Nonlinearity(self.function, self.base[step], self.times[step], self.active[step])
+
+
+class _Iterate(NamedTuple):
+    c: Array
+    residual: Array
+    slope: Array
+
+    @property
+    def misfit(self) -> Array:
+        """NaN or infinite outside the domain of F."""
+        return abs(self.residual).max() + jnp.where(jnp.isfinite(self.slope).all(), 0, jnp.inf)
+
+
+def newton(
+    solver: LinearSolver, operator: Operator, forcing: Nonlinearity, rhs: Array, start: Array
+) -> tuple[Array, Array]:
+    """Solve `operator c = rhs + F`. Returns c and a status."""
+    # The error after an update is about its square.
+    tolerance = epsilon() ** 0.6
+
+    def evaluate(c: Array) -> _Iterate:
+        value, slope = forcing(operator.grid, c)
+        return _Iterate(c, rhs + value - operator.apply(c), slope)
+
+    def improve(state: tuple[Array, Array, _Iterate]) -> tuple[Array, Array, _Iterate]:
+        count, change, now = state
+        # Where F grows faster than the step can follow, plain Newton heads for an unstable root.
+        # Reflecting that part of the Jacobian, while updates are large, leads to the stable one.
+        shift = operator.shift - now.slope
+        reflected = 2 * jnp.minimum(10 * change, 1) * jnp.maximum(-shift, 0)
+        jacobian = eqx.tree_at(lambda part: part.shift, operator, shift + reflected)
+        update, solved, _ = solver.solve(jacobian, now.residual, jnp.zeros_like(rhs))
+        update = jnp.where(solved, update, jnp.nan)
+        size = abs(forcing.base).max() + abs(now.c + update).max()
+        change = abs(update).max() / jnp.where(size > 0, size, 1)
+        # Leaving an unstable root raises the residual first, and near the end it is all rounding.
+        lenient = jnp.any(reflected > 0) | (change < 1e-3)
+        ceiling = jnp.where(lenient, 4 * now.misfit + abs(shift).max() * size, now.misfit)
+
+        def halve(trial: tuple[Array, _Iterate]) -> tuple[Array, _Iterate]:
+            return trial[0] + 1, evaluate(now.c + update * 0.5 ** real(trial[0]))
+
+        def rejected(trial: tuple[Array, _Iterate]) -> Array:
+            return (trial[0] == 0) | (~(trial[1].misfit <= ceiling) & (trial[0] < _MOST_HALVINGS))
+
+        return count + 1, change, lax.while_loop(rejected, halve, (jnp.int32(0), now))[1]
+
+    def unfinished(state: tuple[Array, Array, _Iterate]) -> Array:
+        count, change, now = state
+        return (change > tolerance) & (count < _MOST_ITERATIONS) & jnp.isfinite(now.misfit)
+
+    first = evaluate(start)
+    _, change, last = lax.while_loop(unfinished, improve, (jnp.int32(0), real(1), first))
+    status = jnp.where((change <= tolerance) & jnp.isfinite(last.misfit), Status.OK, Status.NEWTON)
+    return last.c, jnp.where(jnp.isfinite(first.misfit), status, Status.NONLINEAR).astype(jnp.int32)

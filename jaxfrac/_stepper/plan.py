@@ -1,0 +1,97 @@
+"""The static choices of a run: block size, kind of history, checkpoints, and the memory they take."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+
+from .._numerics import real_dtype
+from .._time.history import stored_rows
+from .._time.steps import Layout
+from .._time.term import Term
+
+_GIB = 2**30
+# Reverse mode keeps the history at every block while that fits in this many bytes.
+_CHECKPOINT_BYTES = _GIB
+
+
+class Options(NamedTuple):
+    quadratic: bool
+    history: str
+    dense: bool
+    progress: bool
+
+
+class Plan(NamedTuple):
+    layout: Layout
+    fast: bool
+    # Blocks between the checkpoints of a second, coarser level; None if one level will do.
+    group: int | None
+
+
+def make_plan(
+    terms: Sequence[Term],
+    counts: tuple[int, ...],
+    shape: tuple[int, ...],
+    saved: int,
+    options: Options,
+) -> Plan:
+    """`saved` is the number of fields that the run stores for its output."""
+    points = math.prod(shape)
+    field = points * real_dtype().itemsize
+    pointwise = any(term.pointwise for term in terms)
+    # Within a block each step reads the whole block, which should stay in cache.
+    largest = 32 if points <= 2**15 else 16 if points <= 2**18 else 8
+    if pointwise:
+        largest = max(largest // 2, 8)
+    elif sum(counts) <= 64 and points <= 2**12 and options.history != "fast":
+        largest = 64
+    layout = Layout.fitting(counts, largest)
+    blocks = sum(layout.blocks)
+    fast = options.history == "fast"
+    if options.history == "auto" and max(layout.blocks) > 4:
+        fast = 1.5 * stored_rows(terms, layout, True) < stored_rows(terms, layout, False)
+    fast &= max(layout.blocks) > 2
+    rows = stored_rows(terms, layout, fast)
+    _refuse_oversize(
+        {
+            'linear_solver="dense"; use linear_solver="auto"': 3 * points * field * options.dense,
+            "keeping every step; pass save_at with the few times that you need, or coarsen the grid": 2
+            * saved
+            * field,
+            f"the history; {'coarsen the grid' if fast else _FAST}": rows * field,
+            "the work arrays; coarsen the grid": layout.size
+            * (6 + 2 * layout.size * pointwise)
+            * field,
+        }
+    )
+    group = None
+    if blocks > 4 and blocks * (rows + layout.size) * field > _CHECKPOINT_BYTES:
+        root = math.isqrt(blocks)
+        group = min(range(root, 2 * root), key=lambda size: -blocks % size)
+    return Plan(layout, fast, group)
+
+
+_FAST = 'use history="fast", or coarsen the grid'
+
+
+def _refuse_oversize(needs: dict[str, int]) -> None:
+    total, available = sum(needs.values()), _available_bytes()
+    if total > available:
+        raise MemoryError(
+            f"This solve needs about {total / _GIB:,.0f} GiB of memory, and there is "
+            f"{available / _GIB:,.0f} GiB. Most of it is for {max(needs, key=needs.__getitem__)}."
+        )
+
+
+def _available_bytes() -> float:
+    """Of all devices together, since the grid may be split among them."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in statistics:
+        return statistics["bytes_limit"] * jax.device_count()
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
+    except (AttributeError, ValueError):
+        return math.inf  # Windows has no sysconf.

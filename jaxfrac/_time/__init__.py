@@ -1,0 +1,1 @@
+"""Discretisation in time. Nothing here knows how space is discretised."""

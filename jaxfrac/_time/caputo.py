@@ -1,0 +1,67 @@
+"""Caputo derivatives by L2-1sigma (Alikhanov) or L1, as sums over the increments of u."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from .._numerics import dot, power, ratio, single_precision
+from .chebyshev import Chebyshev
+from .power_law import power_moments
+from .steps import Block, Steps
+from .term import Compression, Local, Term
+
+
+class Caputo(Term):
+    """`factor * sum_k capacities[k] * d^{orders[k]} u`."""
+
+    factor: Array
+    orders: Array
+    capacities: Array
+    on_laplacian: bool = eqx.field(static=True, default=False)
+
+    @property
+    def _scales(self) -> Array:
+        return self.capacities * jnp.exp(-gammaln(2 - self.orders))
+
+    def _powers(self, scales: Array, lags: Array) -> Array:
+        return dot(scales, jax.vmap(lambda order: power(lags, -order))(self.orders))
+
+    def local(self, block: Block) -> Local:
+        steps = block.steps
+        current = steps.sigma * self._powers(self._scales, steps.sigma * steps.size)
+        weights = self.weights(steps, block.lags, block.behind) + jnp.diag(current)
+        return Local(dot(weights, block.to_increments))
+
+    def row_count(self, block_size: int) -> int:
+        return block_size
+
+    def rows(self, block: Block, start: Array, changes: Array) -> Array:
+        return dot(block.to_increments, changes)
+
+    def weights(self, steps: Steps, lags: Array, behind: Array) -> Array:
+        # The step before the block comes first: its quadratic uses the block's first increment.
+        sizes = jnp.concatenate([steps.size_before[:1], steps.size])[None, :]
+        mean, tilt = jax.vmap(lambda order: power_moments(order, lags, sizes))(self.orders)
+        return _on_increments(
+            steps, behind * dot(self._scales, mean), behind * dot(self._scales, tilt)
+        )
+
+    def compression(self, block_size: int) -> Compression:
+        # Steps grow, so the step before a block is at most 1 / block_size of it.
+        return Compression(Chebyshev(8 if single_precision() else 14, 1 + 1 / block_size))
+
+    def moments(self, steps: Steps, span: Array, compression: Compression) -> Array:
+        before = jnp.where(steps.ahead[:1] > 0, steps.active[:1] * steps.size_before[:1], 0)
+        sizes = ratio(jnp.concatenate([before, steps.length]), span)
+        ends = ratio(steps.remaining(), span)
+        return _on_increments(steps, *compression.basis.step_moments(ends, sizes))[None]
+
+    def far_weights(self, lags: Array, lengths: Array, sets: int) -> Array:
+        return self._powers((1 - self.orders) * self._scales, lags)
+
+
+def _on_increments(steps: Steps, mean: Array, tilt: Array) -> Array:
+    """Weights of the increments, from a kernel's moments on the steps that end at each node."""
+    return mean[:, 1:] - steps.share[None, :] * tilt[:, 1:] + steps.ahead[None, :] * tilt[:, :-1]

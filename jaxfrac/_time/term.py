@@ -1,0 +1,88 @@
+"""What the history and the stepper ask of a term that remembers the past."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+from jax import Array
+
+from .._numerics import dot
+from .chebyshev import Chebyshev
+from .steps import Block, Steps
+
+
+class Compression(NamedTuple):
+    """How a term summarises a cluster of old steps."""
+
+    basis: Chebyshev
+    # Sets of moments. Set m scales as (cluster length)**-m.
+    sets: int = 1
+    # The longest cluster, as a fraction of the run.
+    longest: float = 1.0
+
+
+class Local(NamedTuple):
+    """A term's dependence on its own block: `matrix @ z + start * (value at the block's start)`.
+
+    Both have further axes for space if the kernel varies there in a way that does not factor out.
+    """
+
+    matrix: Array
+    start: Array | None = None
+
+
+class Term(eqx.Module):
+    """`factor` times a convolution in time, of u or of its Laplacian.
+
+    Each block leaves rows of data behind. Recent rows are summed with their exact weights, and
+    older ones through their moments against the polynomials of a cluster.
+    """
+
+    factor: eqx.AbstractVar[Array]
+    on_laplacian: eqx.AbstractVar[bool]
+
+    @property
+    def pointwise(self) -> bool:
+        """Whether the weights differ from point to point."""
+        return False
+
+    @abc.abstractmethod
+    def local(self, block: Block) -> Local:
+        """The contribution of a block to its own targets."""
+
+    @abc.abstractmethod
+    def row_count(self, block_size: int) -> int:
+        """How many rows a block leaves."""
+
+    @abc.abstractmethod
+    def rows(self, block: Block, start: Array, changes: Array) -> Array:
+        """What to remember of a block, from the value at its start and its changes z."""
+
+    @abc.abstractmethod
+    def weights(self, steps: Steps, lags: Array, behind: Array) -> Array:
+        """(targets, rows): exact weights, given (targets, nodes) lags and a mask of the past."""
+
+    @abc.abstractmethod
+    def compression(self, block_size: int) -> Compression:
+        """How old blocks are summarised."""
+
+    @abc.abstractmethod
+    def moments(self, steps: Steps, span: Array, compression: Compression) -> Array:
+        """(sets, cluster nodes, rows): rows to the moments of a cluster of length `span`."""
+
+    @abc.abstractmethod
+    def far_weights(self, lags: Array, lengths: Array, sets: int) -> Array:
+        """(targets, clusters, sets, nodes): weights of moments at (targets, clusters, 1, nodes) lags."""
+
+    def combine(self, weights: Array, lags: Array, rows: Array) -> Array:
+        """Sum rows with (targets, rows) weights, and with the kernel's smooth part at `lags`."""
+        return dot(weights, rows)
+
+    def roughness(
+        self, block: Block, lags: Array, lengths: Array, basis: Chebyshev
+    ) -> Array | None:
+        """The interpolation error on (clusters, nodes) lags, and the size to compare it with.
+
+        None if the kernel is known to be smooth enough.
+        """
+        return None

@@ -1,0 +1,138 @@
+"""Volterra terms by product integration.
+
+`lag**-theta` is integrated exactly against the piecewise-linear interpolant of kernel times
+solution. At theta = 0 that is the paper's trapezoid rule.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._fields import Formula
+from .._numerics import dot, power, ratio, real, scaled, single_precision, trailing
+from .chebyshev import Chebyshev
+from .power_law import binomial_series, power_moments
+from .steps import Block, Steps
+from .term import Compression, Local, Term
+
+
+class Volterra(Term):
+    """`factor * integral of lag**-singularity * kernel(*points, lag) * v`. None stands for 1."""
+
+    factor: Array
+    singularity: Array | None
+    kernel: Formula | None
+    points: tuple[Array, ...]
+    on_laplacian: bool = eqx.field(static=True)
+
+    @property
+    def pointwise(self) -> bool:
+        return self.kernel is not None and len(self.kernel.program.reads) > 1
+
+    @property
+    def _theta(self) -> Array:
+        return real(0) if self.singularity is None else self.singularity
+
+    def _power(self, lags: Array) -> Array:
+        return jnp.ones_like(lags) if self.singularity is None else power(lags, -self.singularity)
+
+    def _with_kernel(self, weights: Array, lags: Array) -> Array:
+        """Weights times the kernel, with further axes for space if it is pointwise."""
+        if self.kernel is None:
+            return weights
+        if not self.pointwise:
+            return weights * self.kernel(*[real(0)] * len(self.points), lags)
+        rank = len(self.points)
+        return trailing(weights, rank) * self.kernel(*self.points, trailing(lags, rank))
+
+    def _local_weights(self, block: Block) -> tuple[Array, Array]:
+        """The weights of the block's nodes, and of each target's own value."""
+        partial = block.steps.sigma * block.steps.size
+        at_node = partial * self._power(partial) / (2 - self._theta)
+        weights = self.weights(block.steps, block.lags, block.behind)
+        weights += at_node[:, None] * real(np.eye(*weights.shape))
+        at_target = self._with_kernel(at_node / (1 - self._theta), real(np.zeros(1)))
+        return self._with_kernel(weights, block.lags), at_target
+
+    def local(self, block: Block) -> Local:
+        at_nodes, at_target = self._local_weights(block)
+        matrix = jax.vmap(lambda row: dot(block.to_nodes.T, row))(at_nodes)
+        identity = trailing(real(np.eye(len(matrix))), matrix.ndim - 2)
+        return Local(matrix + identity * at_target[:, None], at_nodes.sum(1) + at_target)
+
+    def row_count(self, block_size: int) -> int:
+        return block_size + 1
+
+    def rows(self, block: Block, start: Array, changes: Array) -> Array:
+        return start[None] + dot(block.to_nodes, changes)
+
+    def weights(self, steps: Steps, lags: Array, behind: Array) -> Array:
+        lengths = behind[:, 1:] * steps.length[None, :] / (1 - self._theta)
+        if self.singularity is None:
+            return _on_nodes(lengths / 2, lengths / 2)
+        mean, tilt = power_moments(self.singularity, lags[:, 1:], steps.size[None, :])
+        return _on_nodes(lengths * (mean - tilt) / 2, lengths * (mean + tilt) / 2)
+
+    def compression(self, block_size: int) -> Compression:
+        if self.kernel is None:
+            smooth = 8 if single_precision() else 14
+            return Compression(Chebyshev(1 if self.singularity is None else smooth))
+        sets, tolerance = 1, 1e-6 if single_precision() else 1e-10
+        if self.singularity is not None:
+            # The first term dropped from the series in `moments`; odd ones nearly cancel.
+            sets = 2
+            while 2 / (sets * (sets + 1) * (sets + 2)) > tolerance * block_size**sets:
+                sets += 2
+        # A user's kernel may vary as much at long lags as at short ones.
+        return Compression(Chebyshev(10 if single_precision() else 16), sets, longest=1 / 6)
+
+    def moments(self, steps: Steps, span: Array, compression: Compression) -> Array:
+        positions, sizes = ratio(steps.remaining(), span), ratio(steps.length, span)
+        if self.kernel is None:
+            mean, tilt = compression.basis.step_moments(positions[1:], sizes)
+            half = steps.length[None, :] / 2
+            return _on_nodes(half * (mean - tilt), half * (mean + tilt))[None]
+        # The kernel is read at the nodes, but lag**-theta is integrated between them. Expanding
+        # it about each node, in step / lag, leaves sums of smooth functions of that node's lag.
+        sets = range(compression.sets)
+        at_start = jnp.stack([steps.length * sizes**m / ((m + 1) * (m + 2)) for m in sets])
+        masses = _on_nodes(at_start, at_start * real([(-1) ** m for m in sets])[:, None])
+        return masses[:, None, :] * compression.basis.cardinal(positions).T[None]
+
+    def far_weights(self, lags: Array, lengths: Array, sets: int) -> Array:
+        if sets == 1:
+            return self._power(lags)
+        closeness = ratio(lengths[None, :, None, None], lags)
+        series = binomial_series(self._theta, sets)
+        return self._power(lags) * jnp.concatenate(
+            [series[m] * closeness**m for m in range(sets)], 2
+        )
+
+    def combine(self, weights: Array, lags: Array, rows: Array) -> Array:
+        if not self.pointwise:
+            return dot(self._with_kernel(weights, lags), rows)
+
+        # One target at a time, so that the kernel's values are never all in memory.
+        @jax.checkpoint
+        def at_target(target: tuple[Array, Array]) -> Array:
+            return jnp.sum(self._with_kernel(*target) * rows, axis=0)
+
+        return lax.map(at_target, (weights, lags))
+
+    def roughness(
+        self, block: Block, lags: Array, lengths: Array, basis: Chebyshev
+    ) -> Array | None:
+        if self.kernel is None:
+            return None
+        values = self._with_kernel(scaled(lengths, self._power(lags).T), lags.T)
+        error = abs(dot(basis.to_coefficients[-2:], values)).sum((0, 1))
+        at_nodes, at_target = self._local_weights(block)
+        size = abs(values).mean(0).sum(0) + abs(at_nodes[-1]).sum(0) + abs(at_target[-1])
+        return jnp.stack([error.max(), size.max()])
+
+
+def _on_nodes(at_start: Array, at_end: Array) -> Array:
+    """Weights of nodes, from what each step gives to its two ends."""
+    return jnp.pad(at_start, ((0, 0), (0, 1))) + jnp.pad(at_end, ((0, 0), (1, 0)))
