@@ -39,32 +39,40 @@ def leading(array: ArrayLike, rank: int) -> Array:
     return jnp.reshape(array, (1,) * (rank - jnp.ndim(array)) + jnp.shape(array))
 
 
+def flat(array: Array) -> Array:
+    """Merge all axes but the first."""
+    return array.reshape(len(array), -1)
+
+
+def put(array: Array, index: Array, value: Array) -> Array:
+    """`array.at[index].set(value)`, in the form that XLA does in place."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0)
+
+
 def scaled(factor: ArrayLike, array: Array) -> Array:
     """Multiply by a factor that spans only the last axes of `array`."""
     return leading(factor, array.ndim) * array
 
 
-# Steps of a graded mesh reach 1e-200, and JAX's derivatives of a quotient square the divisor.
-# Rescaling by a constant first changes no derivative and keeps that square near one.
-
-
+@jax.custom_jvp
 def ratio(numerator: Array, denominator: Array) -> Array:
-    scale = lax.stop_gradient(1 / denominator)
-    return (numerator * scale) / (denominator * scale)
+    """A quotient of steps. They reach 1e-200, and JAX's own derivative would square the divisor."""
+    return numerator / denominator
 
 
-def log(value: Array) -> Array:
-    frozen = lax.stop_gradient(value)
-    return jnp.log(frozen) + _log_near_one((value - frozen) / frozen)
+@ratio.defjvp
+def _ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    quotient = ratio(*primals)
+    return quotient, (tangents[0] - quotient * tangents[1]) * ratio(real(1), primals[1])
 
 
 @jax.custom_jvp
-def _log_near_one(zero: Array) -> Array:
-    """log(1 + zero), which is there for its derivatives alone."""
-    return zero
+def log(value: Array) -> Array:
+    """The logarithm, with the derivatives of `ratio`."""
+    return jnp.log(value)
 
 
-_log_near_one.defjvps(lambda tangent, _, zero: tangent / (1 + zero))
+log.defjvps(lambda tangent, _, value: tangent * ratio(real(1), value))
 
 
 def power(base: Array, exponent: ArrayLike) -> Array:

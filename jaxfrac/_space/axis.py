@@ -104,6 +104,11 @@ class Axis(eqx.Module):
             curvature = (20 * curvature + bend(2)) / 24
         return curvature * (1 / self.spacing**2)
 
+    def matrix(self, derivative: int) -> Array:
+        """The stencil with zero data, as a dense matrix."""
+        identity = jnp.eye(self.size, dtype=self.low.dtype)
+        return self.stencil(self.pad(identity, None, -2), derivative, -2)
+
     def bands(self, derivative: int) -> Bands:
         """The second-order stencil with zero data, as a tridiagonal matrix."""
         mass, h = real(self.spline / 8), self.spacing

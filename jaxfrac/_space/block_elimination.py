@@ -1,4 +1,4 @@
-"""A direct solve of the nine-point system of the second-order scheme, block row by block row.
+"""A direct solve of a 2D system, block row by block row.
 
 It takes O(m**4) work and O(m**3) memory on an m-by-m grid, whatever the coefficients.
 """
@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import dot
+from .._numerics import dot, real
 from .grid import Grid
 from .operator import Operator
-from .tridiagonal import Solve
 
 
 def _groups(grid: Grid) -> np.ndarray:
     """The x indices of each block row. Folding a periodic axis in two makes it block tridiagonal."""
-    index = np.arange(grid.shape[0])
-    if grid.axes[0].walls is not None:
-        return index[:, None]
-    return np.stack([index, index[::-1]], 1)[: len(index) // 2]
+    axis = grid.axes[0]
+    index = np.arange(axis.size)
+    if axis.walls is None:
+        index = np.stack([index, index[::-1]], 1)[: len(index) // 2]
+    return index.reshape(len(index) // axis.ghosts, -1)
 
 
 def stored_numbers(grid: Grid) -> int:
@@ -26,51 +26,44 @@ def stored_numbers(grid: Grid) -> int:
     return rows * (width * grid.shape[1]) ** 2
 
 
-def block_solver(operator: Operator, transposed: bool) -> Solve:
+def solve_by_blocks(operator: Operator, rhs: Array, transposed: bool) -> Array:
     grid, groups = operator.grid, _groups(operator.grid)
-    x, y = ([axis.bands(derivative).dense() for derivative in range(3)] for axis in grid.axes)
+    count, width = len(groups), groups.shape[1] * grid.shape[1]
     p, (q_x, q_y) = operator.diffusion, operator.velocity
     terms = [(operator.shift, 0, 0), (-p, 2, 0), (-p, 0, 2), (q_x, 1, 0), (q_y, 0, 1)]
-    width = groups.shape[1] * grid.shape[1]
-    members = jnp.asarray(groups)
+    fields, along_x, along_y = zip(*(term for term in terms if term[0] is not None), strict=True)
+    coefficients = jnp.stack([jnp.broadcast_to(field, grid.shape) for field in fields])
+    # Each term is a coefficient times the Kronecker product of a matrix along x and one along y.
+    x, y = (
+        jnp.stack([axis.matrix(k).T if transposed else axis.matrix(k) for k in derivatives])
+        for axis, derivatives in zip(grid.axes, (along_x, along_y), strict=True)
+    )
+    neighbours = np.arange(count)[:, None] + np.arange(-1, 2)
+    exists = real((neighbours >= 0) & (neighbours < count))
+    columns = groups[np.clip(neighbours, 0, count - 1)]
 
-    def block(row: Array, column: Array) -> Array:
-        if transposed:
-            row, column = column, row
-        parts = [
-            jnp.broadcast_to(coefficient, grid.shape)[members[row]].reshape(-1, 1)
-            * jnp.kron(x[along_x][members[row]][:, members[column]], y[along_y])
-            for coefficient, along_x, along_y in terms
-            if coefficient is not None
-        ]
-        total = sum(parts[1:], parts[0])
-        return total.T if transposed else total
+    def eliminate(previous: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        """A reduced row is [its block to the right, its right-hand side]."""
+        own, columns, exists, value = row
+        # Axes: term, neighbour, row along x and y, column along x and y.
+        in_x = x[:, own[None, :, None], columns[:, None, :]] * exists[None, :, None, None]
+        scale = (
+            coefficients[:, columns][:, :, None, None]
+            if transposed
+            else coefficients[:, own][:, None, ..., None, None]
+        )
+        entries = scale * in_x[:, :, :, None, :, None] * y[:, None, None, :, None, :]
+        left, centre, right = entries.sum(0).reshape(3, width, width)
+        fill = dot(left, previous)
+        known = jnp.concatenate([right, value[:, None] - fill[:, -1:]], 1)
+        reduced = jnp.linalg.solve(centre - fill[:, :-1], known)
+        return reduced, reduced
 
-    # Beyond the ends the neighbour is clamped, and then meets a zero carry.
-    rows = jnp.arange(len(groups))
-    above, below = jnp.maximum(rows - 1, 0), jnp.minimum(rows + 1, len(groups) - 1)
+    def substitute(following: Array, reduced: Array) -> tuple[Array, Array]:
+        value = reduced[:, -1] - dot(reduced[:, :-1], following)
+        return value, value
 
-    def eliminate(inverse: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        row, previous = pair
-        fill = dot(block(row, previous), dot(inverse, block(previous, row)))
-        inverse = jnp.linalg.inv(block(row, row) - fill)
-        return inverse, inverse
-
-    inverses = lax.scan(eliminate, jnp.zeros((width, width), p.dtype), (rows, above))[1]
-
-    def sweep(rhs: Array, neighbours: Array, reverse: bool) -> Array:
-        def step(known: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-            row, neighbour, inverse, value = inputs
-            pull = dot(block(row, neighbour), known)
-            value = value - dot(inverse, pull) if reverse else dot(inverse, value - pull)
-            return value, value
-
-        return lax.scan(
-            step, jnp.zeros_like(rhs[0]), (rows, neighbours, inverses, rhs), reverse=reverse
-        )[1]
-
-    def solve(rhs: Array) -> Array:
-        solution = sweep(sweep(rhs[groups].reshape(-1, width), above, False), below, True)
-        return solution.reshape(grid.shape)[np.argsort(groups.ravel())]
-
-    return solve
+    rows = (groups, columns, exists, rhs[groups].reshape(count, width))
+    reduced = lax.scan(eliminate, jnp.zeros((width, width + 1), rhs.dtype), rows)[1]
+    solution = lax.scan(substitute, jnp.zeros(width, rhs.dtype), reduced, reverse=True)[1]
+    return solution.reshape(grid.shape)[np.argsort(groups.ravel())]

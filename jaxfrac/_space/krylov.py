@@ -1,7 +1,7 @@
 """Truncated generalised conjugate residuals (Orthomin).
 
-JAX's gmres takes no less than a whole restart or a Python-level residual on trust, and at the
-handful of iterations needed here its bookkeeping costs more than the solve.
+A step needs a handful of iterations, and this stops at the first that suffices. JAX's gmres
+also reports success when it has not converged.
 """
 
 from typing import NamedTuple
@@ -42,21 +42,24 @@ def iterate(
     # At unit scale, no squared norm leaves the floating-point range.
     size = abs(rhs).max()
     size = jnp.where(size > 0, size, 1)
-    rhs = rhs / size
+    rhs, guess = rhs / size, jnp.where(abs(guess) < 1e8 * size, guess / size, 0)
     tolerance = 1e-6 if single_precision() else 1e-12
     goal = tolerance**2 * inner(rhs, rhs)
 
     def advance(state: _State) -> _State:
-        direction = precondition(state.residual)
+        direction = lax.cond(
+            state.iteration < 0, lambda: guess, lambda: precondition(state.residual)
+        )
         image = apply(direction)
         overlaps = inner(state.images, image)
         image -= jnp.tensordot(overlaps, state.images, 1, precision=lax.Precision.HIGHEST)
         direction -= jnp.tensordot(overlaps, state.directions, 1, precision=lax.Precision.HIGHEST)
-        norm = lax.rsqrt(inner(image, image))
+        square = inner(image, image)
+        norm = jnp.where(square == 0, 0, lax.rsqrt(square))
         image, direction = norm * image, norm * direction
         step = inner(image, state.residual)
         residual = state.residual - step * image
-        slot = state.iteration % _REMEMBERED
+        slot = (state.iteration + 1).astype(jnp.uint32) % _REMEMBERED
         return _State(
             state.iteration + 1,
             state.solution + step * direction,
@@ -66,13 +69,9 @@ def iterate(
             lax.dynamic_update_index_in_dim(state.images, image, slot, 0),
         )
 
-    image = apply(guess / size)
-    step = inner(image, rhs) / inner(image, image)
-    usable = jnp.isfinite(step)
-    start = jnp.where(usable, step * guess / size, 0)
-    residual = jnp.where(usable, rhs - step * image, rhs)
     empty = jnp.zeros((_REMEMBERED, *rhs.shape), rhs.dtype)
-    state = _State(jnp.int32(0), start, residual, inner(residual, residual), empty, empty)
+    # The guess is the direction of a pass that does not count as an iteration.
+    state = _State(jnp.int32(-1), jnp.zeros_like(rhs), rhs, inner(rhs, rhs), empty, empty)
     state = lax.while_loop(
         lambda state: (state.error > goal) & (state.iteration < limit), advance, state
     )

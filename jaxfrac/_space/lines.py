@@ -11,7 +11,7 @@ from jax import Array
 from .._numerics import dot, trailing
 from .modes import Modes
 from .operator import Operator
-from .tridiagonal import Bands, Solve, factorise
+from .tridiagonal import Bands, Solve, solve_bands
 
 
 def line_solver(operator: Operator, modes: Modes | None, transposed: bool) -> Solve:
@@ -35,7 +35,9 @@ def line_solver(operator: Operator, modes: Modes | None, transposed: bool) -> So
         return total if speed is None else total + speed * slope
 
     bands = Bands(*map(band, axis.bands(0), axis.bands(1), axis.bands(2)))
-    along_x = factorise(bands, axis.walls is None, transposed)
+
+    def along_x(rhs: Array) -> Array:
+        return solve_bands(bands, rhs, axis.walls is None, transposed)
 
     def solve(rhs: Array) -> Array:
         # The y transform is symmetric, so only the scaling changes side in the transpose.

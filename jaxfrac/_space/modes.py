@@ -1,4 +1,4 @@
-"""The eigenvectors of an axis's second derivative."""
+"""The eigenvectors of an axis's second derivative, and the solve that they make diagonal."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import real
+from .._numerics import dot, real
 from .axis import Axis
+from .operator import Operator
+from .tridiagonal import Solve
 
 
 class Modes(NamedTuple):
@@ -40,3 +42,14 @@ def modes_of(axis: Axis) -> Modes:
         bend = real(4 * np.sin(frequency / 2) ** 2)
     mass = 1 - bend / 8
     return Modes(basis, (basis / mass[None, :]).T, bend / mass / axis.spacing**2)
+
+
+def modal_solver(operator: Operator, x: Modes, y: Modes) -> Solve:
+    """Four products, for constant coefficients and no flow. Such an operator is symmetric."""
+    symbol = operator.shift + operator.diffusion * (x.rates[:, None] + y.rates[None, :])
+
+    def solve(rhs: Array) -> Array:
+        amplitudes = dot(dot(x.analysis.T, rhs), y.analysis) / symbol
+        return dot(dot(x.synthesis.T, amplitudes), y.synthesis)
+
+    return solve

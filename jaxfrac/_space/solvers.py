@@ -6,11 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .block_elimination import block_solver, stored_numbers
+from .._numerics import epsilon
+from .block_elimination import solve_by_blocks, stored_numbers
 from .grid import Grid
 from .krylov import Outcome, iterate
 from .lines import line_solver
-from .modes import Modes, modes_of
+from .modes import Modes, modal_solver, modes_of
 from .operator import Operator
 from .tridiagonal import Solve
 
@@ -62,14 +63,19 @@ class LinearSolver(eqx.Module):
             tried, outcome = state
             # Tied to the loop's state, or XLA would hoist the factorisation and always run it.
             tied, _ = lax.optimization_barrier((operator, tried))
-            second = iterate(apply, block_solver(tied, transposed), rhs, jnp.zeros_like(rhs), 100)
-            return ~tried, second._replace(iterations=outcome.iterations + second.iterations)
+            solution = solve_by_blocks(tied, rhs, transposed)
+            # Block rows are not exchanged, so elimination can lose its accuracy.
+            converged = abs(apply(solution) - rhs).max() <= epsilon() ** 0.6 * abs(rhs).max()
+            return ~tried, Outcome(solution, converged, outcome.iterations)
 
         # A loop of no pass or one, since under vmap a cond would run both branches every time.
         return lax.while_loop(lambda state: ~state[0], fall_back, (outcome.converged, outcome))[1]
 
     def approximate(self, operator: Operator, transposed: bool = False) -> Solve:
-        """The line solver, with its lines along whichever axis suits the operator."""
+        """The structured solve, with its lines along whichever axis suits the operator."""
+        x, y = self.modes[0], self.modes[-1]
+        if x and y and operator.uniform_along(-1) and operator.uniform_along(-2):
+            return modal_solver(operator, x, y)
         if operator.grid.rank == 1 or not _prefers_y_lines(operator):
             return line_solver(operator, self.modes[-1], transposed)
         swapped = line_solver(operator.swapped(), self.modes[0], transposed)

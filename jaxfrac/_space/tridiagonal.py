@@ -1,12 +1,15 @@
 """Tridiagonal systems along the first axis, batched over the others."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 Solve = Callable[[Array], Array]
+Pair = tuple[Array, Array]
 
 
 class Bands(NamedTuple):
@@ -29,27 +32,28 @@ class Bands(NamedTuple):
         return jnp.stack([band[:, None] * jnp.roll(identity, k, 1) for k, band in bands]).sum(0)
 
 
-def factorise(bands: Bands, cyclic: bool, transposed: bool) -> Solve:
-    """A solver for one matrix. It is not meant to be differentiated."""
+def solve_bands(bands: Bands, rhs: Array, cyclic: bool, transposed: bool) -> Array:
+    """It is not meant to be differentiated."""
     if not cyclic:
-        return _open(bands, transposed)
+        # On a CPU, loops match LAPACK on one system, and run across a batch in SIMD.
+        return lax.platform_dependent(
+            bands,
+            rhs,
+            cpu=functools.partial(_eliminate, transposed=transposed),
+            default=functools.partial(solve_pivoted, transposed=transposed),
+        )
     # Sherman and Morrison: the entries that wrap round are `column` times `row`.
     lower, total, upper = bands
-    solve = _open(Bands(lower.at[0].set(0), total, upper.at[-1].set(0)), transposed)
+    opened = Bands(lower.at[0].set(0), total, upper.at[-1].set(0))
     column = jnp.zeros_like(total).at[0].set(lower[0]).at[-1].set(-upper[-1])
     row = jnp.zeros_like(total).at[0].set(-1).at[-1].set(1)
     if transposed:
         column, row = row, column
-    response = solve(column)
-
-    def along_row(vector: Array) -> Array:
-        return row[:1] * vector[:1] + row[-1:] * vector[-1:]
-
-    def solve_cyclic(rhs: Array) -> Array:
-        solution = solve(rhs)
-        return solution - response * (along_row(solution) / (1 + along_row(response)))
-
-    return solve_cyclic
+    both = jax.vmap(lambda side: solve_bands(opened, side, False, transposed))(
+        jnp.stack([rhs, column])
+    )
+    overlap, feedback = row[None, 0] * both[:, 0] + row[None, -1] * both[:, -1]
+    return both[0] - both[1] * (overlap / (1 + feedback))[None]
 
 
 def solve_pivoted(bands: Bands, rhs: Array, transposed: bool = False) -> Array:
@@ -64,34 +68,25 @@ def solve_pivoted(bands: Bands, rhs: Array, transposed: bool = False) -> Array:
     return jnp.moveaxis(solution[..., 0], -1, 0)
 
 
-def _open(bands: Bands, transposed: bool) -> Solve:
-    # On a CPU, loops beat LAPACK: they factorise once, and run across the batch in SIMD.
-    by_loops = _eliminate(bands, transposed)
-    return lambda rhs: lax.platform_dependent(
-        rhs, cpu=by_loops, default=lambda rhs: solve_pivoted(bands, rhs, transposed)
-    )
-
-
-def _eliminate(bands: Bands, transposed: bool) -> Solve:
+def _eliminate(bands: Bands, rhs: Array, transposed: bool) -> Array:
     """Thomas's algorithm, on row sums so that an M-matrix needs no subtraction."""
-    lower, total, upper = bands
+    below, above = bands.lower, bands.upper
+    if transposed:  # The pivots stay the same.
+        below, above = jnp.roll(above, 1, 0), jnp.roll(below, -1, 0)
 
-    def reduce_row(share: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        lower, total, upper = row
+    def down(carry: Pair, row: tuple[Bands, Array, Array]) -> tuple[Pair, Pair]:
+        (share, previous), ((lower, total, upper), below, value) = carry, row
         excess = total - lower * share
         inverse = 1 / (excess - upper)
-        return excess * inverse, inverse
+        value = (value - below * previous) * inverse
+        return (excess * inverse, value), (inverse, value)
 
-    inverse = lax.scan(reduce_row, jnp.zeros_like(total[0]), (lower, total, upper))[1]
-    if transposed:
-        lower, upper = jnp.roll(upper, 1, 0), jnp.roll(lower, -1, 0)
-    forward, backward = lower * inverse, upper * inverse
-    return lambda rhs: _substitute(backward, _substitute(forward, rhs * inverse, False), True)
-
-
-def _substitute(multipliers: Array, rhs: Array, reverse: bool) -> Array:
-    def step(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        value = row[1] - row[0] * previous
+    def up(following: Array, row: tuple[Array, Array]) -> Pair:
+        value = row[1] - row[0] * following
         return value, value
 
-    return lax.scan(step, jnp.zeros_like(rhs[0]), (multipliers, rhs), reverse=reverse)[1]
+    zero = jnp.zeros_like(rhs[0])
+    inverse, reduced = lax.scan(down, (jnp.zeros_like(bands.total[0]), zero), (bands, below, rhs))[
+        1
+    ]
+    return lax.scan(up, zero, (above * inverse, reduced), reverse=True)[1]

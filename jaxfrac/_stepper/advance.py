@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import dot, leading, trailing
+from .._numerics import dot, leading, real, trailing
 from .._space.grid import Data
 from .._space.solvers import LinearSolver
 from .._status import Inspector, Status, Verdict, finite
 from .._time.history import History, Slots
 from .._time.steps import Block, Steps
+from .._time.term import Local
 from .._time.volterra import Volterra
 from .assembly import Assembly, sample
 from .newton import Nonlinearity
@@ -35,9 +36,14 @@ def advance(
     """The state after the block, and u and the boundary data at the end of each of its steps."""
     grid, terms, block = assembly.grid, assembly.terms, Block.of(steps)
     inspector = Inspector(state.verdict)
-    data, at_targets = _block_data(assembly, state.data, steps, inspector)
-    start_lift, target_lift = grid.lift(state.data), grid.lift(at_targets)
-    moved = jax.tree.map(jnp.subtract, target_lift, start_lift)
+    data = _block_data(assembly, state.data, steps, inspector)
+    lifted = grid.lift(data)
+    start_lift = _rows(lifted, slice(1))
+    moved_at_nodes = jax.tree.map(jnp.subtract, lifted, start_lift)
+    # Boundary data reach the targets by the rule that u follows.
+    behind = trailing(1 - steps.sigma, grid.rank)
+    moved = jax.tree.map(lambda at: at[1:] + behind * (at[:-1] - at[1:]), moved_at_nodes)
+    target_lift = jax.tree.map(jnp.add, start_lift, moved)
     start = grid.pad(state.c, start_lift)
     shape = (len(steps.size), *grid.shape)
 
@@ -52,13 +58,17 @@ def advance(
             jnp.broadcast_to(source, shape[:1] + source.shape[1:]),
             steps.target,
         )
-    recalled = state.history.recall(terms, block) if state.history else [0] * len(terms)
+    recalled, history = [real(0)] * len(terms), None
+    if state.history:
+        recalled, history = state.history.recall(terms, block)
     couplings = []
     for term, known in zip(terms, recalled, strict=True):
         local = term.local(block)
         if isinstance(term, Volterra) and term.kernel:
             admit = functools.partial(inspector.admit, finite(Status.KERNEL), times=steps.target)
-            local = jax.tree.map(admit, local)
+            # `start` sums the kernel over the block, so it shows any value that is not finite.
+            at_start = admit(local.start)
+            local = Local(jnp.where(inspector.verdict.ok, local.matrix, 0), at_start)
             known = admit(known) if state.history else known
         coupling = Coupling(term.factor, local.matrix, term.on_laplacian)
         couplings.append(coupling)
@@ -84,35 +94,26 @@ def advance(
         stable = lax.stop_gradient(system).is_stable(lax.stop_gradient(c))
         inspector.require(stable[None], Status.UNSTABLE, steps.end[-1:])
 
-    padded, history = grid.pad(c, moved), state.history
+    changes = dot(block.to_nodes, c)
+    padded = grid.pad(changes, moved_at_nodes)
     if history and slots:
         rows = [
-            term.rows(
-                block,
-                observe(grid, start, term.on_laplacian)[0],
-                observe(grid, padded, term.on_laplacian),
-            )
+            term.rows(*(observe(grid, part, term.on_laplacian) for part in (start[0], padded)))
             for term in terms
         ]
         history = history.record(terms, block, rows, slots)
-    values = grid.values(start) + dot(block.to_nodes[1:], grid.values(padded))
-    end = State(state.c + dot(block.to_nodes[-1:], c), _last(data), history, inspector.verdict)
-    return end, values, data
+    values = grid.values(start) + grid.values(padded)[1:]
+    end = State(state.c + changes[-1:], _rows(data, slice(-1, None)), history, inspector.verdict)
+    return end, values, _rows(data, slice(1, None))
 
 
-def _block_data(
-    assembly: Assembly, start: Data, steps: Steps, inspector: Inspector
-) -> tuple[Data, Data]:
-    """Boundary data at the ends of the steps, and at their targets by the rule that u follows."""
-    rank = assembly.grid.rank
-    active, sigma = trailing(steps.active, rank), trailing(steps.sigma, rank)
-
-    def at_target(first: Array, ends: Array) -> Array:
-        return ends + (1 - sigma) * (jnp.concatenate([first, ends[:-1]]) - ends)
-
-    sampled = assembly.boundary_data(steps.end, inspector)
-    ends = jax.tree.map(lambda first, new: jnp.where(active > 0, new, first), start, sampled)
-    return ends, jax.tree.map(at_target, start, ends)
+def _block_data(assembly: Assembly, start: Data, steps: Steps, inspector: Inspector) -> Data:
+    """Boundary data at the block's nodes."""
+    active = trailing(steps.active, assembly.grid.rank) > 0
+    ends = assembly.boundary_data(steps.end, inspector)
+    return jax.tree.map(
+        lambda first, new: jnp.concatenate([first, jnp.where(active, new, first)]), start, ends
+    )
 
 
 def _merged(couplings: list[Coupling]) -> tuple[Coupling, ...]:
@@ -128,5 +129,5 @@ def _merged(couplings: list[Coupling]) -> tuple[Coupling, ...]:
     return (*uniform.values(), *kept)
 
 
-def _last(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[-1:], tree)
+def _rows(data: Data, which: slice) -> Data:
+    return jax.tree.map(lambda leaf: leaf[which], data)

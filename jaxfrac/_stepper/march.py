@@ -45,7 +45,7 @@ def march(
     if save_at is not None:
         save_at = inspector.admit(Rule(Status.SAVE_AT, mesh.contains, 0.0), real(save_at))
     output = Output.build(mesh, save_at)
-    plan = make_plan(assembly.terms, mesh.counts, grid.shape, output.slots, options)
+    plan = make_plan(assembly.terms, mesh.counts, grid.shape, output.kept, options)
     scheme = Scheme(sigma, options.quadratic, damped=bool(time.breaks))
     table = tabulate(mesh, plan.layout, scheme, assembly.orders, assembly.capacities)
     solver = LinearSolver.build(grid, options.dense)
@@ -56,25 +56,27 @@ def march(
     if len(table.size) > 1:
         history, slots = History.start(assembly.terms, table, c[0], plan.layout, plan.fast)
 
-    def body(carry: tuple[State, Any], inputs: Any) -> tuple[tuple[State, Any], None]:
+    def body(carry: tuple[State, Any], inputs: Any) -> tuple[tuple[State, Any], Any]:
         (state, buffers), (steps, slots) = carry, inputs
         state, values, data = _checkpointed_advance(assembly, solver, state, steps, slots)
         if not grid.axes[0].spline:
             values = grid.with_walls(values, data)
-        return (state, output.store(buffers, steps.node, steps.active, (values, data))), None
+        buffers, emitted = output.store(buffers, steps, (values, data))
+        return (state, buffers), emitted
 
     carry = (
         State(c, data, history, inspector.verdict),
         output.start((assembly.initial[None], data)),
     )
-    state, buffers = _scan(
+    (state, buffers), emitted = _scan(
         body, carry, (table, slots), plan.group, time.steps if options.progress else None
     )
     inspector = Inspector(state.verdict)
     if state.history:
         inspector.require(state.history.faithful, Status.COMPRESSION)
     u, data = jax.tree.map(
-        lambda leaf: unless_failed(inspector.verdict.ok, leaf), output.finish(buffers)
+        lambda leaf: unless_failed(inspector.verdict.ok, leaf),
+        output.finish(buffers, emitted, plan.layout),
     )
     return Run(mesh.times() if save_at is None else save_at, u, data, grid, mesh, inspector.verdict)
 
@@ -98,7 +100,7 @@ def _scan(body: Any, carry: Any, inputs: Any, group: int | None, reported: int |
         return wrapped
 
     if group is None:
-        return lax.scan(reporting(body), carry, inputs)[0]
+        return lax.scan(reporting(body), carry, inputs)
     blocks = len(inputs[0].size)
     order = jnp.arange(blocks + -blocks % group).reshape(-1, group)
     steps, slots = jax.tree.map(lambda leaf: leaf[jnp.minimum(order, blocks - 1)], inputs)
@@ -106,4 +108,4 @@ def _scan(body: Any, carry: Any, inputs: Any, group: int | None, reported: int |
         lambda steps: steps.active, steps, steps.active * (order < blocks)[..., None]
     )
     inner = jax.checkpoint(lambda carry, inputs: lax.scan(body, carry, inputs), prevent_cse=False)
-    return lax.scan(reporting(inner), carry, (steps, slots))[0]
+    return lax.scan(reporting(inner), carry, (steps, slots))

@@ -5,19 +5,21 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._numerics import trailing
 from .._time.mesh import Mesh
+from .._time.steps import Layout, Steps
 
 
 class Output(eqx.Module):
-    """A buffer with a slot for each node that is needed: all of them, or three for each saved time."""
+    """Keeps every node, which the scan emits, or three for each saved time, in a carried buffer."""
 
-    slot_of_node: Array | None  # None if every node has its own slot.
-    nodes: Array | None
+    nodes: Array | None  # (times, 3): where the saved times are read. None saves the nodes.
     weights: Array | None
-    slots: int = eqx.field(static=True)
+    slot_of_node: Array | None  # None if every node is kept.
+    kept: int = eqx.field(static=True)
 
     @staticmethod
     def build(mesh: Mesh, save_at: Array | None) -> "Output":
@@ -26,31 +28,43 @@ class Output(eqx.Module):
             return Output(None, None, None, count)
         nodes, weights = mesh.interpolation(save_at)
         if nodes.size >= count:
-            return Output(None, nodes, weights, count)
+            return Output(nodes, weights, None, count)
         slot_of_node = jnp.full(count, nodes.size).at[nodes.ravel()].min(jnp.arange(nodes.size))
-        return Output(slot_of_node, slot_of_node[nodes], weights, nodes.size)
+        return Output(slot_of_node[nodes], weights, slot_of_node, nodes.size)
 
     def start(self, first: Any) -> Any:
         """The buffers, holding node 0. Leaves of `first` have a leading axis of length one."""
-        empty = jax.tree.map(
-            lambda leaf: jnp.zeros((self.slots, *leaf.shape[1:]), leaf.dtype), first
+        if self.slot_of_node is None:
+            return first
+        holds_first = jnp.arange(self.kept) == self.slot_of_node[0]
+        return jax.tree.map(
+            lambda leaf: jnp.where(trailing(holds_first, leaf.ndim - 1), leaf, 0), first
         )
-        return self.store(empty, jnp.zeros(1, int), jnp.ones(1), first)
 
-    def store(self, buffers: Any, nodes: Array, active: Array, states: Any) -> Any:
-        slots = nodes if self.slot_of_node is None else self.slot_of_node[nodes]
-        slots = jnp.where(active > 0, slots, self.slots)
+    def store(self, buffers: Any, steps: Steps, states: Any) -> tuple[Any, Any]:
+        """The new buffers, and what the scan should emit."""
+        if self.slot_of_node is None:
+            return buffers, states
+        slots = jnp.where(steps.active > 0, self.slot_of_node[steps.node], self.kept)
         # Adding to zeros, unlike setting, transposes to a plain gather.
         return jax.tree.map(
-            lambda buffer, new: buffer.at[slots].add(new, mode="drop"), buffers, states
-        )
+            lambda old, new: old.at[slots].add(new, mode="drop"), buffers, states
+        ), None
 
-    def finish(self, buffers: Any) -> Any:
+    def finish(self, buffers: Any, emitted: Any, layout: Layout) -> Any:
+        def without_idle_steps(first: Array, blocks: Array) -> Array:
+            rows = blocks.reshape(-1, *first.shape[1:])
+            ends = np.cumsum(layout.blocks) * layout.size
+            spans = zip(ends - layout.counts, ends, strict=True)
+            return jnp.concatenate([first, *(rows[start:end] for start, end in spans)])
+
+        if self.slot_of_node is None:
+            buffers = jax.tree.map(without_idle_steps, buffers, emitted)
         nodes, weights = self.nodes, self.weights
         if nodes is None or weights is None:
             return buffers
         return jax.tree.map(
-            lambda buffer: (trailing(weights, buffer.ndim - 1) * buffer[nodes]).sum(1), buffers
+            lambda kept: (trailing(weights, kept.ndim - 1) * kept[nodes]).sum(1), buffers
         )
 
 

@@ -172,7 +172,7 @@ def solve_block(system: BlockSystem) -> tuple[Array, Array]:
     """The block's unknowns, and each step's status. A failed block gives zeros."""
     c, status = system.substitute(system.rhs)
     # Beyond this size, products in the history or in a gradient could overflow.
-    bounded = abs(c).max(tuple(range(1, c.ndim))) < float(np.finfo(real_dtype()).max) ** 0.75
+    bounded = jnp.all(abs(c) < float(np.finfo(real_dtype()).max) ** 0.75, tuple(range(1, c.ndim)))
     status = jnp.where((status == 0) & ~bounded, Status.BLOW_UP, status).astype(jnp.int32)
     return jnp.where(jnp.all(status == 0), c, 0), status
 

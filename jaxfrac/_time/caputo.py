@@ -3,10 +3,11 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from .._numerics import dot, power, ratio, single_precision
+from .._numerics import dot, power, ratio, real, scaled, single_precision
 from .chebyshev import Chebyshev
 from .power_law import power_moments
 from .steps import Block, Steps
@@ -32,13 +33,13 @@ class Caputo(Term):
         steps = block.steps
         current = steps.sigma * self._powers(self._scales, steps.sigma * steps.size)
         weights = self.weights(steps, block.lags, block.behind) + jnp.diag(current)
-        return Local(dot(weights, block.to_increments))
+        return Local(dot(weights, jnp.diff(block.to_nodes, axis=0)))
 
     def row_count(self, block_size: int) -> int:
         return block_size
 
-    def rows(self, block: Block, start: Array, changes: Array) -> Array:
-        return dot(block.to_increments, changes)
+    def rows(self, start: Array, changes: Array) -> Array:
+        return jnp.diff(changes, axis=0)
 
     def weights(self, steps: Steps, lags: Array, behind: Array) -> Array:
         # The step before the block comes first: its quadratic uses the block's first increment.
@@ -64,4 +65,6 @@ class Caputo(Term):
 
 def _on_increments(steps: Steps, mean: Array, tilt: Array) -> Array:
     """Weights of the increments, from a kernel's moments on the steps that end at each node."""
-    return mean[:, 1:] - steps.share[None, :] * tilt[:, 1:] + steps.ahead[None, :] * tilt[:, :-1]
+    count = len(steps.size)
+    own, next_one = (real(np.eye(count + 1, count, k)) for k in (-1, 0))
+    return mean[:, 1:] + dot(tilt, scaled(steps.ahead, next_one) - scaled(steps.share, own))

@@ -1,9 +1,10 @@
 """Moments of a power of the lag over one step, free of cancellation."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._numerics import log, ratio, single_precision
+from .._numerics import dot, log, ratio, real, single_precision
 
 _SERIES_BELOW = 1 / 8
 
@@ -36,20 +37,20 @@ def binomial_series(exponent: Array, terms: int) -> Array:
 
 
 def _series(exponent: Array, spread: Array) -> tuple[Array, Array]:
-    """In units of (lag to the midpoint)**-exponent, by Horner's rule."""
-    square = spread * spread
-    mean = tilt = jnp.zeros_like(spread)
-    coefficients = binomial_series(exponent, 8 if single_precision() else 18)
-    for k in reversed(range(0, len(coefficients), 2)):
-        mean = mean * square + coefficients[k] / (k + 1)
-        tilt = tilt * square + coefficients[k + 1] / (k + 3)
-    return (1 - exponent) * mean, (1 - exponent) * spread * tilt
+    """In units of (lag to the midpoint)**-exponent. Even terms give the mean, odd ones the tilt."""
+    pairs = 4 if single_precision() else 8
+    k = np.arange(2 * pairs)
+    coefficients = (1 - exponent) * binomial_series(exponent, 2 * pairs) * real(1 / (k + 1 + k % 2))
+    powers = jnp.stack([spread ** (2 * power) for power in range(pairs)])
+    mean, tilt = dot(coefficients.reshape(pairs, 2).T, powers)
+    return mean, spread * tilt
 
 
 def _closed_form(exponent: Array, gap: Array, size: Array) -> tuple[Array, Array]:
     """In units of (lag to the far end)**-exponent."""
     share = ratio(size, gap + size)
     shrink = log(ratio(gap, gap + size))
-    first, second = -jnp.expm1((1 - exponent) * shrink), -jnp.expm1((2 - exponent) * shrink)
+    first = -jnp.expm1((1 - exponent) * shrink)
+    second = first + share * (1 - first)
     tilt = (2 - share) * first - 2 * (1 - exponent) / (2 - exponent) * second
     return first / share, tilt / (share * share)

@@ -7,7 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
 from .._numerics import dot, log, ratio, real
@@ -79,9 +78,10 @@ def tabulate(mesh: Mesh, layout: Layout, scheme: Scheme, orders: Array, capaciti
         ]
     )
     segment = jnp.asarray(layout.segments)[:, None]
-    place = jnp.asarray(first)[:, None] + jnp.arange(layout.size)[None, :]
-    k, count = jnp.maximum(place, 1), mesh.count(segment)
-    before, size, after = (mesh.size(segment, k + shift) for shift in (-1, 0, 1))
+    place = jnp.asarray(first)[:, None] + jnp.arange(-1, layout.size + 1)[None, :]
+    sizes, times = mesh.size(segment, place), mesh.time(segment, jnp.maximum(place, 0))
+    before, size, after = sizes[:, :-2], sizes[:, 1:-1], sizes[:, 2:]
+    active, k, count = place[:, 1:-1] > 0, jnp.maximum(place[:, 1:-1], 1), mesh.count(segment)
     # The last step before a break stays linear, since the quadratic would reach across the kink.
     share = jnp.where(scheme.quadratic & (k < count), ratio(size, size + after), 0)
     ahead = ratio(before, before + size) * ratio(before, size)
@@ -94,11 +94,11 @@ def tabulate(mesh: Mesh, layout: Layout, scheme: Scheme, orders: Array, capaciti
         # Near alpha = 1 the scheme hardly damps stiff modes, and a jump excites them all. A few
         # implicit steps do, and they are too short to cost the order (Rannacher's start).
         sigma = jnp.where(k <= DAMPED_STEPS, 1, sigma)
-    target = mesh.inside(segment, mesh.time(segment, k - 1) + sigma * size)
-    end = mesh.inside(segment, mesh.time(segment, k))
-    return Steps(
-        real(place > 0), size, before, sigma, share, ahead, target, end, mesh.node(segment, k)
-    )
+    target = mesh.inside(segment, times[:, :-2] + sigma * size)
+    # Data need not be defined at time zero, so idle steps read them where the first real one does.
+    end = mesh.inside(segment, jnp.where(active, times[:, 1:-1], times[:, 1:-1] + size))
+    node = mesh.node(segment, k)
+    return Steps(real(active), size, before, sigma, share, ahead, target, end, node)
 
 
 def superconvergent_sigma(orders: Array, capacities: Array, size: Array) -> Array:
@@ -128,7 +128,6 @@ class Block(eqx.Module):
 
     steps: Steps
     lags: Array  # (steps, nodes): from each node to each target; meaningless where not `behind`.
-    to_increments: Array  # (steps, steps): z to u^{n+1} - u^n.
     to_nodes: Array  # (nodes, steps): z to u^n - u(block start).
 
     @staticmethod
@@ -137,13 +136,15 @@ class Block(eqx.Module):
         earlier = real(np.tri(count, k=-1))
         between = dot(earlier * steps.length[None, :], real(np.tri(count, count + 1)))
         lags = between + (steps.sigma * steps.size)[:, None]
-        identity = real(np.eye(count))
-        to_increments = solve_triangular(
-            earlier + identity * steps.sigma[:, None], identity, lower=True
-        )
-        return Block(
-            steps, lags, to_increments, dot(real(np.tri(count + 1, count, -1)), to_increments)
-        )
+
+        def extend(node: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+            target, sigma = step
+            node += (target - node) / sigma
+            return node, node
+
+        identity, start = real(np.eye(count)), real(np.zeros(count))
+        ends = lax.scan(extend, start, (identity, steps.sigma))[1]
+        return Block(steps, lags, jnp.concatenate([start[None], ends]))
 
     @property
     def behind(self) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 from jax import Array
 
-from .._numerics import dot
+from .._numerics import dot, real
 from .chebyshev import Chebyshev
 from .steps import Block, Steps
 
@@ -55,8 +55,8 @@ class Term(eqx.Module):
         """How many rows a block leaves."""
 
     @abc.abstractmethod
-    def rows(self, block: Block, start: Array, changes: Array) -> Array:
-        """What to remember of a block, from the value at its start and its changes z."""
+    def rows(self, start: Array, changes: Array) -> Array:
+        """What to remember of a block, from the value at its start and the change at each node."""
 
     @abc.abstractmethod
     def weights(self, steps: Steps, lags: Array, behind: Array) -> Array:
@@ -78,11 +78,13 @@ class Term(eqx.Module):
         """Sum rows with (targets, rows) weights, and with the kernel's smooth part at `lags`."""
         return dot(weights, rows)
 
-    def roughness(
-        self, block: Block, lags: Array, lengths: Array, basis: Chebyshev
-    ) -> Array | None:
+    def roughness(self, block: Block, lags: Array, lengths: Array, basis: Chebyshev) -> Array:
         """The interpolation error on (clusters, nodes) lags, and the size to compare it with.
 
-        None if the kernel is known to be smooth enough.
+        Zeros if the kernel is known to be smooth enough.
         """
+        return real([0, 0])
+
+    def is_polynomial(self, t_end: Array, steps: int, basis: Chebyshev) -> Array | None:
+        """Whether one cluster could hold the whole past. None if that would save little."""
         return None

@@ -58,15 +58,19 @@ class Volterra(Term):
 
     def local(self, block: Block) -> Local:
         at_nodes, at_target = self._local_weights(block)
-        matrix = jax.vmap(lambda row: dot(block.to_nodes.T, row))(at_nodes)
+        if self.pointwise:  # A batch of products, since one product would transpose the kernel.
+            batch = jnp.broadcast_to(block.to_nodes.T, (len(at_nodes), *block.to_nodes.T.shape))
+            matrix = jax.vmap(dot)(batch, at_nodes)
+        else:
+            matrix = dot(at_nodes, block.to_nodes)
         identity = trailing(real(np.eye(len(matrix))), matrix.ndim - 2)
         return Local(matrix + identity * at_target[:, None], at_nodes.sum(1) + at_target)
 
     def row_count(self, block_size: int) -> int:
         return block_size + 1
 
-    def rows(self, block: Block, start: Array, changes: Array) -> Array:
-        return start[None] + dot(block.to_nodes, changes)
+    def rows(self, start: Array, changes: Array) -> Array:
+        return start[None] + changes
 
     def weights(self, steps: Steps, lags: Array, behind: Array) -> Array:
         lengths = behind[:, 1:] * steps.length[None, :] / (1 - self._theta)
@@ -121,16 +125,28 @@ class Volterra(Term):
 
         return lax.map(at_target, (weights, lags))
 
-    def roughness(
-        self, block: Block, lags: Array, lengths: Array, basis: Chebyshev
-    ) -> Array | None:
+    def roughness(self, block: Block, lags: Array, lengths: Array, basis: Chebyshev) -> Array:
         if self.kernel is None:
-            return None
+            return super().roughness(block, lags, lengths, basis)
         values = self._with_kernel(scaled(lengths, self._power(lags).T), lags.T)
-        error = abs(dot(basis.to_coefficients[-2:], values)).sum((0, 1))
+        series = abs(dot(basis.to_coefficients[np.array([0, 1, -2, -1])], values)).sum(1)
         at_nodes, at_target = self._local_weights(block)
-        size = abs(values).mean(0).sum(0) + abs(at_nodes[-1]).sum(0) + abs(at_target[-1])
-        return jnp.stack([error.max(), size.max()])
+        size = series[0] + series[1] + abs(at_nodes[-1]).sum(0) + abs(at_target[-1])
+        return jnp.stack([(series[2] + series[3]).max(), size.max()])
+
+    def is_polynomial(self, t_end: Array, steps: int, basis: Chebyshev) -> Array | None:
+        if not self.pointwise or self.singularity is not None:
+            return None
+        at_nodes = self._with_kernel(jnp.ones_like(basis.nodes), t_end * basis.nodes)
+        tolerance = (1e-6 if single_precision() else 1e-11) * abs(at_nodes).max()
+
+        def fits(positions: Array) -> Array:
+            exact = self._with_kernel(jnp.ones_like(positions), t_end * positions)
+            return jnp.all(abs(dot(basis.cardinal(positions), at_nodes) - exact) <= tolerance)
+
+        # Two samples a step, lag 0 among them, see whatever the quadrature can.
+        samples = jnp.linspace(0, 1, 32 * (steps // 16 + 1), dtype=t_end.dtype)
+        return jnp.all(lax.map(fits, samples.reshape(-1, 32)))
 
 
 def _on_nodes(at_start: Array, at_end: Array) -> Array:
