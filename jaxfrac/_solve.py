@@ -80,6 +80,7 @@ def solve(
     equation = state_equation(problem, space)
     times = None if save_at is None else _as_times(save_at, time)
     options = Options(scheme == "l2-1sigma", history, linear_solver == "dense", bool(progress))
+    warn_of_risks(equation, time, space, sigma)
 
     solution = _compiled(equation, time, space, sigma, times, options)
     if not is_traced(solution.status):
@@ -89,7 +90,6 @@ def solve(
             )
         if status := int(solution.status):
             raise failure(status, float(solution._failure_time))
-    warn_of_risks(equation, time, space, sigma)
     return solution
 
 

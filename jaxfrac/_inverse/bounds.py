@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from jaxfrac._inverse.parameters import KeyPath, Layout, is_parameter, path_name
+from .parameters import KeyPath, Layout, is_parameter, path_name
 
 
 class Box(NamedTuple):

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from jaxfrac._inverse.csv_numbers import looks_numeric
+from .csv_numbers import looks_numeric
 
 SPACES = " "
 _SEPARATORS = (",", ";", "\t", "|")

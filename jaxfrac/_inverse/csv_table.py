@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxfrac._extras import require
-from jaxfrac._inverse.csv_header import (
+from .._extras import require
+from .csv_header import (
     SPACES,
     Header,
     explain_absence,
@@ -17,8 +17,8 @@ from jaxfrac._inverse.csv_header import (
     is_comment,
     position,
 )
-from jaxfrac._inverse.csv_numbers import Cell, detect_decimal, is_missing, looks_numeric, parse
-from jaxfrac._inverse.csv_text import readings
+from .csv_numbers import Cell, detect_decimal, is_missing, looks_numeric, parse
+from .csv_text import readings
 
 Rows = dict[int, list[str]]  # cells by line number
 

@@ -4,6 +4,7 @@ The optimiser sees a problem of order one: each parameter in units of its starti
 objective in units of the data's spread. Bounds are kept by projection.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,11 +14,10 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from jaxfrac._inverse.bounds import Box
-from jaxfrac._inverse.objective import FailedStart, Objective, Outcome
-from jaxfrac._inverse.parameters import Layout
-from jaxfrac._inverse.programs import Points, Programs
-from jaxfrac._inverse.reuse import digest
+from .bounds import Box
+from .objective import FailedStart, Objective, Outcome
+from .parameters import Shapes
+from .programs import Programs, Scaled
 
 # Converged when, over _WINDOW steps, chi-squared fell by less than _GAIN, and the slope is below
 # _SLOPE times what residuals of this size could cause.
@@ -25,15 +25,9 @@ _WINDOW = 50
 _GAIN = 1e-2
 _SLOPE = 1e-2
 _HALVINGS = 30
-
-
-class _Data(NamedTuple):
-    points: Points
-    u: Any
-    weights: Any  # divided by the spread
-    spread: Any
-    units: Any
-    box: Box  # in those units
+# optax's line search would compile the model a second time, so the default searches on the host.
+_LBFGS = optax.lbfgs(memory_size=30, linesearch=None)
+_SUFFICIENT_DECREASE = 1e-4
 
 
 class _Iterate(NamedTuple):
@@ -48,62 +42,58 @@ class _Iterate(NamedTuple):
         return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all())
 
 
-class _Descent:
-    """The two compiled programs: the objective with its gradient, and the optimiser's update."""
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _init(optimizer: Any, shapes: Shapes, position: jax.Array) -> Any:
+    # Weak types would change after one update, and compile it a second time.
+    state = optimizer.init(shapes.split(position))
+    return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), state)
 
-    def __init__(self, programs: Programs, layout: Layout, optimizer: Any) -> None:
-        optimizer = optax.with_extra_args_support(optimizer)
 
-        def loss(position: jax.Array, data: _Data) -> tuple[jax.Array, jax.Array]:
-            vector = position * data.units
-            predictions = programs.predict(vector, data.points)
-            misfit = jnp.sum((data.weights * (predictions - data.u)) ** 2)
-            return misfit + programs.penalise(vector) / data.spread / data.spread, predictions
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _update(
+    optimizer: Any, shapes: Shapes, programs: Programs, here: _Iterate, state: Any, data: Scaled
+) -> tuple[jax.Array, Any]:
+    def along_line(numbers: Any) -> jax.Array:
+        position = ravel_pytree(numbers)[0]
+        # Unlike clip, this has the full derivative on a bound.
+        position = jnp.where(position < data.box.low, data.box.low, position)
+        position = jnp.where(position > data.box.high, data.box.high, position)
+        return programs.loss(jnp.where(here.blocked, here.position, position), data)[0]
 
-        def update(here: _Iterate, state: Any, data: _Data) -> tuple[jax.Array, Any]:
-            def along_line(numbers: Any) -> jax.Array:
-                position = ravel_pytree(numbers)[0]
-                # Unlike clip, this has the full derivative on a bound.
-                position = jnp.where(position < data.box.low, data.box.low, position)
-                position = jnp.where(position > data.box.high, data.box.high, position)
-                return loss(jnp.where(here.blocked, here.position, position), data)[0]
-
-            gradient = layout.numbers(here.gradient)
-            updates, state = optimizer.update(
-                gradient,
-                state,
-                layout.numbers(here.position),
-                value=here.value,
-                grad=gradient,
-                value_fn=along_line,
-            )
-            return ravel_pytree(updates)[0], state
-
-        def init(position: jax.Array) -> Any:
-            # Weak types would change after one update, and compile it a second time.
-            state = optimizer.init(layout.numbers(position))
-            return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), state)
-
-        self.evaluate = jax.jit(jax.value_and_grad(loss, has_aux=True))
-        self.update = jax.jit(update)
-        self.init = jax.jit(init)
+    gradient = shapes.split(here.gradient)
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        gradient,
+        state,
+        shapes.split(here.position),
+        value=here.value,
+        grad=gradient,
+        value_fn=along_line,
+    )
+    return ravel_pytree(updates)[0], state
 
 
 def descend(
     objective: Objective, optimizer: Any, max_steps: int, report: Callable[[float], None]
 ) -> Outcome:
-    key = digest(optimizer)
-    descent = objective.programs.descents.get(key) or _Descent(
-        objective.programs, objective.layout, optimizer
-    )
-    objective.programs.descents.put(key, descent)
-    data = _scaled_data(objective)
+    """Run `optimizer`, or for None L-BFGS with backtracking."""
+    backtracks = optimizer is None
+    optimizer = optimizer or _LBFGS
+    programs, data = objective.programs, _scaled_data(objective)
+    shapes = Shapes.of(objective.layout)
+    init = functools.partial(_init, optimizer, shapes)
+    # Without the programs in its key, the default's update is compiled once for all models.
+    update = functools.partial(_update, optimizer, shapes, None if backtracks else programs)
 
     def visit(position: np.ndarray) -> _Iterate:
         position = data.box.clip(position).astype(objective.dtype)
-        (value, predictions), gradient = jax.device_get(descent.evaluate(position, data))
+        (value, predictions), gradient = jax.device_get(programs.loss_and_gradient(position, data))
         blocked = data.box.blocks(position, gradient)
         return _Iterate(position, value, np.where(blocked, 0, gradient), blocked, predictions)
+
+    def acceptable(trial: _Iterate) -> bool:
+        expected = here.gradient @ (trial.position - here.position)
+        lower = trial.value <= here.value + _SUFFICIENT_DECREASE * min(expected, 0)
+        return trial.is_finite and (lower or not backtracks)
 
     def stop(converged: bool, message: str) -> Outcome:
         vector = best.position.astype(float) * data.units
@@ -112,18 +102,20 @@ def descend(
     best = here = visit(objective.start / data.units)
     if not here.is_finite:
         raise FailedStart
-    state = descent.init(here.position)
+    state = init(here.position)
     values = [float(here.value)]
     noise = max(30 * objective.eps, 1e-10) * objective.data_norm / data.spread
     for steps in range(1, max_steps + 1):
-        step, state = descent.update(here, state, data)
+        step, state = update(here, state, data)
         step = np.where(here.blocked, 0, np.asarray(step))
-        trials = (visit(here.position + step / 2**halving) for halving in range(_HALVINGS))
-        trial = next((trial for trial in trials if trial.is_finite), here)
+        halvings = 0 if backtracks and not here.gradient @ step < 0 else _HALVINGS
+        trials = (visit(here.position + step / 2**halving) for halving in range(halvings))
+        trial = next(filter(acceptable, trials), here)
         # A line search that found nothing has a useless memory. A schedule may just be warming up.
-        stuck = np.array_equal(trial.position, here.position) and _searches_lines(state)
+        searches = backtracks or _searches_lines(state)
+        stuck = searches and np.array_equal(trial.position, here.position)
         if stuck or not np.isfinite(step).all():
-            state = descent.init(trial.position)
+            state = init(trial.position)
         here = trial
         best = here if here.value < best.value else best
         values.append(float(here.value))
@@ -154,7 +146,7 @@ def _searches_lines(state: Any) -> bool:
     return any(isinstance(part, kinds) for part in parts)
 
 
-def _scaled_data(objective: Objective) -> _Data:
+def _scaled_data(objective: Objective) -> Scaled:
     u, weights = objective.observations.u, objective.weights
     centred = weights * (u - np.average(u, weights=(weights / weights.max()) ** 2))
     spread = float(np.linalg.norm(centred)) if np.ptp(u) else objective.data_norm or 1.0
@@ -166,4 +158,4 @@ def _scaled_data(objective: Objective) -> _Data:
     # Powers of two scale without rounding, so a bound is met exactly.
     units = 2 ** np.round(np.log2(np.where(sizes > 0, sizes, 1)))
     box = Box(objective.box.low / units, objective.box.high / units)
-    return _Data(objective.points, u, weights / spread, spread, units, box)
+    return Scaled(objective.points, u, weights / spread, spread, units, box)

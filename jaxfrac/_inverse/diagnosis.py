@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac._inverse.objective import Objective
-from jaxfrac._inverse.programs import read_output
+from .objective import Objective
+from .programs import read_output
 
 
 def explain_failed_start(

@@ -12,17 +12,20 @@ import numpy as np
 import optax
 from tqdm import tqdm
 
-from jaxfrac._inverse.bounds import make_box
-from jaxfrac._inverse.descent import descend
-from jaxfrac._inverse.diagnosis import explain_failed_start
-from jaxfrac._inverse.levenberg_marquardt import INSENSITIVE, levenberg_marquardt, possible_gain
-from jaxfrac._inverse.objective import FailedStart, Linearisation, Objective, Outcome
-from jaxfrac._inverse.observations import Observations
-from jaxfrac._inverse.parameters import flatten
-from jaxfrac._inverse.programs import programs_for
-from jaxfrac._inverse.result import FitResult
-from jaxfrac._inverse.summary import FEW
-from jaxfrac._inverse.uncertainty import Uncertainty, estimate_uncertainty
+from .bounds import make_box
+from .descent import descend
+from .diagnosis import explain_failed_start
+from .levenberg_marquardt import INSENSITIVE, levenberg_marquardt, possible_gain
+from .objective import FailedStart, Linearisation, Objective, Outcome
+from .observations import Observations
+from .parameters import flatten
+from .programs import programs_for
+from .result import FitResult
+from .summary import FEW
+from .uncertainty import Uncertainty, estimate_uncertainty
+
+# Most fits stop long before max_steps, so a percentage or a time to go would mislead.
+_PROGRESS = "fit: step {n} of at most {total}, {elapsed}{postfix}"
 
 
 def fit(
@@ -51,8 +54,7 @@ def fit(
         bounds: Pairs `(low, high)` arranged like `start`, with None for no limit. A dict need
             name only the bounded parameters, and a pair covers everything below it.
         optimizer: Any optax optimiser. It sees each parameter in units of its starting size. The
-            default is Levenberg-Marquardt, or `optax.lbfgs()` with a penalty or with more than 50
-            parameters.
+            default is Levenberg-Marquardt, or L-BFGS with a penalty or more than 50 parameters.
         penalty: A function of the parameters that returns one number, for regularisation.
         max_steps: The most steps to try: by default 200 for Levenberg-Marquardt, 2000 for optax.
         progress: Whether to show a progress bar. By default one appears after a few seconds.
@@ -89,7 +91,7 @@ def fit(
                 outcome, last = levenberg_marquardt(objective, max_steps or 200, report)
         else:
             with _progress_bar(progress, max_steps or 2000) as report:
-                outcome = descend(objective, optimizer or optax.lbfgs(), max_steps or 2000, report)
+                outcome = descend(objective, optimizer, max_steps or 2000, report)
             if few:
                 last = objective.linearise(outcome.vector)
                 outcome = outcome if penalised else _second_opinion(objective, outcome, last)
@@ -138,7 +140,7 @@ def _progress_bar(progress: bool | None, total: int) -> Iterator[Callable[[float
         def bar() -> tqdm:
             delay = 0 if progress else 3
             return stack.enter_context(
-                tqdm(desc="fit", total=total, unit="step", delay=delay, mininterval=0.5)
+                tqdm(total=total, bar_format=_PROGRESS, delay=delay, mininterval=0.5)
             )
 
         def report(value: float) -> None:

@@ -1,7 +1,9 @@
 """Levenberg-Marquardt within bounds, for a model that may fail at a trial point.
 
-The loop runs on the host around one compiled program. Each step solves the damped linear problem
-within the box exactly, so an estimate can come to rest on a bound.
+optimistix's version takes no bounds, and SciPy's trust-region method keeps strictly inside
+them. Here each step solves the damped linear problem within the box exactly, so an estimate can
+come to rest on a bound, as alpha = 1 does for classical data. The loop runs on the host around one
+compiled program, and on a failed trial holds back only the parameters that caused it.
 """
 
 from collections.abc import Callable
@@ -9,11 +11,13 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from jaxfrac._inverse.bounds import Box
-from jaxfrac._inverse.objective import FailedStart, Linearisation, Objective, Outcome, column_norms
+from .bounds import Box
+from .objective import FailedStart, Linearisation, Objective, Outcome, column_norms
 
 # Converged when a full Gauss-Newton step would lower the sum of squares by less than this part.
 _TOLERANCE = 1e-12
+# Or by less than this part, if the model's own errors are such that no step delivers it.
+_NEGLIGIBLE = 1e-8
 _FIRST_DAMPING = 1e-3
 _FIRST_REACH = 0.5
 INSENSITIVE = "the predictions do not depend on the parameters here. Try another start."
@@ -28,7 +32,7 @@ def levenberg_marquardt(
     scale = column_norms(here.jacobian)
     # How far each parameter may move in one step. It adapts, as a trust region does.
     reach = np.where(here.vector == 0, np.inf, _FIRST_REACH * abs(here.vector))
-    damping, growth = _FIRST_DAMPING, 2.0
+    damping = _FIRST_DAMPING
     walls = np.zeros(here.vector.size, dtype=bool)
 
     def stop(converged: bool, message: str) -> tuple[Outcome, Linearisation]:
@@ -38,7 +42,8 @@ def levenberg_marquardt(
         if not here.jacobian.any():
             return stop(False, INSENSITIVE)
         rounding = (4 * objective.eps * objective.data_norm) ** 2
-        if possible_gain(objective, here) <= _TOLERANCE * here.sse + rounding:
+        gain = possible_gain(objective, here)
+        if gain <= _TOLERANCE * here.sse + rounding:
             return stop(True, f"Levenberg-Marquardt converged in {steps} steps.")
         if steps == max_steps:
             break
@@ -60,12 +65,14 @@ def levenberg_marquardt(
         elif trial.is_finite and trial.sse < here.sse:
             # Nielsen's rule: the better the linear model did, the less damping.
             quality = min((here.sse - trial.sse) / expected, 1.0)
-            damping, growth = damping * max(0.1, 1 - (2 * quality - 1) ** 3), 2.0
+            damping *= max(0.1, 1 - (2 * quality - 1) ** 3)
             reach = np.maximum(reach, (3 if quality > 0.5 else 1) * step)
             scale = np.maximum(scale / 2, column_norms(trial.jacobian))
             here = trial
+        elif gain <= _NEGLIGIBLE * here.sse:
+            return stop(True, f"Levenberg-Marquardt converged in {steps + 1} steps.")
         else:
-            damping, growth = damping * growth, 2 * growth
+            damping = _halving_damping(here, region, scale, damping, step)
         report(here.sse)
     if walls.any() and not _is_stationary(objective, here):
         return stop(
@@ -110,6 +117,19 @@ def _damped_step(
     return target, float(-change @ (2 * residuals + change)) * here.sse
 
 
+def _halving_damping(
+    here: Linearisation, region: Box, scale: np.ndarray, damping: float, rejected: np.ndarray
+) -> float:
+    """Enough damping to halve the rejected step, since a nearly equal one would waste a solve."""
+    limit = np.linalg.norm(scale * rejected) / 2
+    for _ in range(100):
+        damping *= 2
+        target = _damped_step(here, region, scale, damping)[0]
+        if np.linalg.norm(scale * (target - here.vector)) <= limit:
+            break
+    return damping
+
+
 def _culprits(objective: Objective, here: Linearisation, target: np.ndarray) -> np.ndarray:
     """The parameters whose move alone makes the model fail. Only they need be held back."""
     alone = np.where(np.eye(target.size, dtype=bool), target, here.vector)
@@ -130,7 +150,7 @@ def _is_stationary(objective: Objective, here: Linearisation) -> bool:
     gain = np.max((gradient[free] / norms[free]) ** 2, initial=0)
     # A solve loses some digits, and an iterative one stops short of the last.
     noise = max(30 * objective.eps, 1e-10) * objective.data_norm
-    return bool(gain <= 1e-8 * here.sse + noise * (2 * np.sqrt(here.sse) + noise))
+    return bool(gain <= _NEGLIGIBLE * here.sse + noise * (2 * np.sqrt(here.sse) + noise))
 
 
 def _explain_stall(objective: Objective, here: Linearisation, walls: np.ndarray) -> str:

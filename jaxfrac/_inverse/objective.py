@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfrac._inverse.bounds import Box
-from jaxfrac._inverse.observations import Observations
-from jaxfrac._inverse.parameters import Layout
-from jaxfrac._inverse.programs import Points, Programs
+from .bounds import Box
+from .observations import Observations
+from .parameters import Layout
+from .programs import Points, Programs
 
 
 class Linearisation(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxfrac._inverse.csv_table import read_columns
+from .csv_table import read_columns
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)

@@ -1,7 +1,7 @@
 """The user's pytree of parameters as one vector, and back."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -35,8 +35,7 @@ class Layout:
     @property
     def slices(self) -> list[slice]:
         """Where each leaf lies in the vector."""
-        ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self.shapes)]).tolist()
-        return list(map(slice, ends[:-1], ends[1:]))
+        return _slices(self.shapes)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -53,9 +52,7 @@ class Layout:
 
     def numbers(self, vector: Any) -> Any:
         """The pytree with None for the fixed leaves, as optax takes it."""
-        structure = jax.tree.structure(eqx.filter(self.skeleton, is_parameter))
-        pieces = zip(self.slices, self.shapes, strict=True)
-        return jax.tree.unflatten(structure, [vector[at].reshape(shape) for at, shape in pieces])
+        return Shapes.of(self).split(vector)
 
     def present(self, vector: np.ndarray) -> Any:
         """The pytree for the user: Python floats for scalars, JAX arrays for the rest."""
@@ -63,6 +60,26 @@ class Layout:
             lambda leaf: jnp.asarray(leaf) if leaf.ndim else float(leaf), self.numbers(vector)
         )
         return eqx.combine(numbers, self.skeleton)
+
+
+class Shapes(NamedTuple):
+    """The hashable part of a layout, without the fixed leaves."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Shapes":
+        return cls(jax.tree.structure(eqx.filter(layout.skeleton, is_parameter)), layout.shapes)
+
+    def split(self, vector: Any) -> Any:
+        pieces = zip(_slices(self.shapes), self.shapes, strict=True)
+        return self.structure.unflatten([vector[at].reshape(shape) for at, shape in pieces])
+
+
+def _slices(shapes: tuple[tuple[int, ...], ...]) -> list[slice]:
+    ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes)]).tolist()
+    return list(map(slice, ends[:-1], ends[1:]))
 
 
 def flatten(start: Any) -> tuple[Layout, np.ndarray]:

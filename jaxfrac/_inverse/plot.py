@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxfrac._extras import require
-from jaxfrac._inverse.observations import Observations
+from .._extras import require
+from .observations import Observations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,5 +1,6 @@
 """The compiled programs of a fit. The model is traced once, and they all derive from that trace."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfrac._inverse.observations import Observations
-from jaxfrac._inverse.parameters import Layout
-from jaxfrac._inverse.reuse import Shelf, digest
+from .bounds import Box
+from .observations import Observations
+from .parameters import Layout
+from .recording import Recording
 
 # Tangents that go through the model together, which bounds the memory of a large Jacobian.
 _TANGENTS_AT_ONCE = 16
@@ -28,32 +30,32 @@ class Points(NamedTuple):
         return cls(coordinates, np.flatnonzero(observations._kept))
 
 
+class Scaled(NamedTuple):
+    """The data and the parameters' units of a problem scaled to order one."""
+
+    points: Points
+    u: Any
+    weights: Any  # divided by the spread
+    spread: Any
+    units: Any
+    box: Box  # in those units
+
+
 class Programs:
     """A model and a penalty as functions of the vector of parameters."""
 
-    def __init__(
-        self, model: Callable, penalty: Callable | None, layout: Layout, observations: Observations
-    ) -> None:
-        given_shape = observations._kept.shape
-
-        def predict(vector: jax.Array, points: Points) -> jax.Array:
-            return read_output(model(layout.unflatten(vector)), points, given_shape)
-
-        def penalise(vector: jax.Array) -> jax.Array:
-            value = jnp.asarray(penalty(layout.unflatten(vector)) if penalty else 0, vector.dtype)
-            if value.shape:
-                raise ValueError(
-                    f"penalty must return one number, not shape {value.shape}. Sum it."
-                )
-            return value
-
-        # Tracing now fixes the programs, whatever later happens to the values that they read.
-        vector = jax.ShapeDtypeStruct((layout.slices[-1].stop,), jnp.result_type(float))
-        self.predict = _freeze(predict, vector, Points.of(observations))
-        self.penalise = _freeze(penalise, vector)
+    def __init__(self, predict: Recording, penalise: Recording) -> None:
+        self.predict, self.penalise = predict, penalise
         self.linearise = jax.jit(self._linearise)
-        self.penalty_hessian = jax.jit(jax.hessian(self.penalise))
-        self.descents: Shelf[Any] = Shelf(4)  # the programs of each optax optimiser
+        self.loss_and_gradient = jax.jit(jax.value_and_grad(self.loss, has_aux=True))
+        self.penalty_hessian = jax.jit(jax.hessian(lambda vector: penalise(vector)))
+
+    def loss(self, position: jax.Array, data: Scaled) -> tuple[jax.Array, jax.Array]:
+        """The objective in units of the data's spread, and the predictions."""
+        vector = position * data.units
+        predictions = self.predict(vector, data.points)
+        misfit = jnp.sum((data.weights * (predictions - data.u)) ** 2)
+        return misfit + self.penalise(vector) / data.spread / data.spread, predictions
 
     def _linearise(self, vector: jax.Array, points: Points) -> tuple[jax.Array, jax.Array]:
         """Predictions and their Jacobian, from one pass in forward mode."""
@@ -72,29 +74,28 @@ class Programs:
         return repeated[0], columns.reshape(batches * width, -1)[: vector.size].T
 
 
-_SHELF: Shelf[Programs] = Shelf(16)
+_cached_programs = functools.lru_cache(maxsize=16)(Programs)
 
 
 def programs_for(
     model: Callable, penalty: Callable | None, layout: Layout, observations: Observations
 ) -> Programs:
-    """The programs of an earlier fit if nothing that went into them has changed, or new ones."""
-    shapes = observations._kept.shape, len(observations), observations.y is None
-    ingredients = model, penalty, layout, shapes, repr(jax.config.values), jnp.result_type(float)
-    key = digest(ingredients)
-    programs = _SHELF.get(key)
-    if programs is None:
-        programs = Programs(model, penalty, layout, observations)
-        key = digest(ingredients)  # a model may change things as it runs, such as a call count
-    _SHELF.put(key, programs)
-    return programs
+    """The programs of an earlier fit if the model and the penalty trace the same, or new ones."""
+    given_shape = observations._kept.shape
 
+    def predict(vector: jax.Array, points: Points) -> jax.Array:
+        return read_output(model(layout.unflatten(vector)), points, given_shape)
 
-def _freeze(function: Callable, *arguments: Any) -> Callable[..., jax.Array]:
-    traced = jax.make_jaxpr(function)(*arguments)
-    # NumPy arrays that the function read could be overwritten in place.
-    constants = [c.copy() if isinstance(c, np.ndarray) else c for c in traced.consts]
-    return lambda *values: jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(values))[0]
+    def penalise(vector: jax.Array) -> jax.Array:
+        value = jnp.asarray(penalty(layout.unflatten(vector)) if penalty else 0, vector.dtype)
+        if value.shape:
+            raise ValueError(f"penalty must return one number, not shape {value.shape}. Sum it.")
+        return value
+
+    vector = jax.ShapeDtypeStruct((layout.slices[-1].stop,), jnp.result_type(float))
+    return _cached_programs(
+        Recording(predict, vector, Points.of(observations)), Recording(penalise, vector)
+    )
 
 
 def read_output(output: Any, points: Points, given_shape: tuple[int, ...]) -> jax.Array:

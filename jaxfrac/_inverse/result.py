@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxfrac._inverse import summary
-from jaxfrac._inverse.objective import Objective, Outcome
-from jaxfrac._inverse.plot import plot_fit
-from jaxfrac._inverse.uncertainty import Uncertainty
+from . import summary
+from .objective import Objective, Outcome
+from .plot import plot_fit
+from .uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,6 +24,7 @@ class FitResult:
 
     Attributes:
         params: The estimates, shaped like `start`.
+        predictions: The fitted model at each observation, of shape `(len(observations),)`.
         sse: The sum of squared residuals, each divided by its sigma, without the penalty.
         converged: Whether the estimates are at a local minimum.
         message: How the fit ended and, if it did not converge, what to try.
@@ -43,6 +44,7 @@ class FitResult:
         penalised: bool,
     ) -> None:
         self.params: Any = objective.layout.present(outcome.vector)
+        self.predictions: np.ndarray = outcome.predictions
         self.sse: float = float(np.sum(objective.residuals(outcome.predictions) ** 2))
         self.converged: bool = outcome.converged
         self.message: str = outcome.message
@@ -114,7 +116,7 @@ class FitResult:
 
     def plot(self) -> "Figure":
         """Draw the data and the fit above the residuals. Needs the `plot` extra."""
-        return plot_fit(self._observations, self._outcome.predictions, self.converged)
+        return plot_fit(self._observations, self.predictions, self.converged)
 
     def __repr__(self) -> str:
         vector = self._outcome.vector

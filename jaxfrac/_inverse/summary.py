@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxfrac._inverse.bounds import Box
-from jaxfrac._inverse.observations import Observations
-from jaxfrac._inverse.parameters import Layout, path_name
-from jaxfrac._inverse.uncertainty import Uncertainty
+from .bounds import Box
+from .observations import Observations
+from .parameters import Layout, path_name
+from .uncertainty import Uncertainty
 
 # Up to this many parameters, a Jacobian is cheap and a table of them all is readable.
 FEW = 50

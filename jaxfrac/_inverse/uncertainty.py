@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from jaxfrac._inverse.objective import Linearisation, Objective, column_norms
+from .objective import Linearisation, Objective, column_norms
 
 
 class Uncertainty(NamedTuple):

@@ -56,9 +56,11 @@ def march(
     if len(table.size) > 1:
         history, slots = History.start(assembly.terms, table, c[0], plan.layout, plan.fast)
 
+    step = _checkpointed_advance if history else advance
+
     def body(carry: tuple[State, Any], inputs: Any) -> tuple[tuple[State, Any], Any]:
         (state, buffers), (steps, slots) = carry, inputs
-        state, values, data = _checkpointed_advance(assembly, solver, state, steps, slots)
+        state, values, data = step(assembly, solver, state, steps, slots)
         if not grid.axes[0].spline:
             values = grid.with_walls(values, data)
         buffers, emitted = output.store(buffers, steps, (values, data))

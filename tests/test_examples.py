@@ -1,0 +1,55 @@
+"""The Allen-Cahn and mobile-immobile examples, at a small size."""
+
+import allen_cahn
+import jax.numpy as jnp
+import mobile_immobile
+import mpmath
+import numpy as np
+import pytest
+from mobile_immobile import DISPERSION, GAMMA, PULSE, TRAPPING, VELOCITY
+from pymittagleffler import mittag_leffler
+
+import jaxfrac as jf
+
+SMALL = {"points": 32, "steps": 80, "width": 0.04, "times": (1.0, 4.0, 12.0)}
+
+
+def test_allen_cahn_separates_into_phases_and_memory_slows_it(tmp_path):
+    solutions = allen_cahn.main(**SMALL, output=tmp_path)
+    fractional, classical = (np.abs(solutions[alpha].u[-1]) for alpha in (0.6, 1.0))
+    assert 0.95 < classical.max() <= 1
+    assert 0.5 < fractional.max() < classical.max()
+    assert (tmp_path / "allen_cahn.png").exists()
+
+
+def test_a_small_allen_cahn_mode_grows_as_a_mittag_leffler_function():
+    points, steps, width, _ = SMALL.values()
+    alpha, times = 0.6, np.array([0.25, 0.5, 1.0])
+    wave = np.cos(2 * np.pi * (np.arange(points) + 0.5) / points)
+    mode = 1e-4 * np.outer(wave, wave)
+    problem = allen_cahn.allen_cahn(alpha, width, mode)
+    mesh = jf.Graded(1.0, steps, grading=3.0)
+    solution = jf.solve(problem, mesh, jf.Haar(points), save_at=jnp.array(times))
+    growth = mittag_leffler((1 - 8 * np.pi**2 * width**2) * times**alpha, alpha, 1.0).real
+    np.testing.assert_allclose(solution.u, growth[:, None, None] * mode[None], rtol=1e-3)
+
+
+def outflow_by_laplace_inversion(t):
+    def step_response(s):
+        root = mpmath.sqrt(VELOCITY**2 + 4 * DISPERSION * (s + TRAPPING * s**GAMMA))
+        fast, slow = (VELOCITY + root) / (2 * DISPERSION), (VELOCITY - root) / (2 * DISPERSION)
+        return (fast - slow) / (fast * mpmath.exp(-slow) - slow * mpmath.exp(-fast)) / s
+
+    with mpmath.workdps(30):
+        on, off = (mpmath.invertlaplace(step_response, time) for time in (t, t - PULSE))
+        return float(on - off)
+
+
+def test_mobile_immobile_matches_laplace_inversion_and_its_power_law(tmp_path):
+    t, outflow, slope = mobile_immobile.main(steps=1024, intervals=100, output=tmp_path)
+    sample = slice(np.searchsorted(t, 1.0), None, 40)
+    expected = [outflow_by_laplace_inversion(time) for time in t[sample]]
+    np.testing.assert_allclose(outflow[sample], expected, rtol=0.01)
+    assert slope == pytest.approx(-(1 + GAMMA), abs=0.02)
+    assert outflow[-1] == pytest.approx(mobile_immobile.theoretical_tail(t[-1]), rel=0.02)
+    assert (tmp_path / "mobile_immobile.png").exists()

@@ -1,0 +1,80 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from jaxfrac import Observations
+
+
+@pytest.mark.parametrize("container", [list, tuple, np.array, jnp.array, pd.Series, pd.Index])
+def test_points_keep_their_order_and_repeats(container):
+    data = Observations(t=container([3, 1, 1]), x=0.5, u=container([0.5, 0.25, 0.75]), sigma=2)
+    assert_array_equal(data.t, [3.0, 1.0, 1.0], strict=True)
+    assert_array_equal(data.x, [0.5, 0.5, 0.5], strict=True)
+    assert_array_equal(data.u, [0.5, 0.25, 0.75], strict=True)
+    assert_array_equal(data.sigma, [2.0, 2.0, 2.0], strict=True)
+    assert (data.y, len(data), data.missing) == (None, 3, 0)
+
+
+def test_a_table_of_times_by_sensors_is_flattened():
+    data = Observations(t=[[1], [2]], x=[5, 6], y=[7, 8], u=pd.DataFrame([[1, 2], [3, 4]]))
+    rows = np.column_stack([data.t, data.x, data.y, data.u])
+    assert_array_equal(rows, [[1, 5, 7, 1], [1, 6, 8, 2], [2, 5, 7, 3], [2, 6, 8, 4]])
+
+
+@pytest.mark.parametrize("name", ["t", "x", "y", "u", "sigma"])
+@pytest.mark.parametrize(
+    "gappy",
+    [
+        [1, None, 3],
+        [1, np.nan, 3],
+        [1, pd.NA, 3],
+        pd.array([1, None, 3], dtype="Int64"),
+        np.ma.masked_equal([1, -999, 3], -999),
+    ],
+)
+def test_a_missing_entry_removes_its_measurement_and_is_counted(name, gappy):
+    data = Observations(**dict.fromkeys(["t", "x", "y", "u", "sigma"], (1, 2, 3)) | {name: gappy})
+    for column in data.t, data.x, data.y, data.u, data.sigma:
+        assert_array_equal(column, [1, 3])
+    assert data.missing == 1
+    assert "1 missing" in repr(data)
+
+
+def test_observations_do_not_change():
+    u = np.array([1.0, 2.0])
+    data = Observations(t=[1, 2], x=0, u=u)
+    u[0] = 9
+    assert data.u[0] == 1
+    with pytest.raises(ValueError, match="read-only"):
+        data.u[0] = 9
+    with pytest.raises(AttributeError):
+        data.u = u
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        ({"t": [1, 2, 3]}, ValueError, r"do not broadcast together: t \(3,\)"),
+        ({"u": [[1], [2]]}, ValueError, "each value of u at several points"),
+        ({"u": [[1, 2], [3]]}, ValueError, "u has rows of unequal length"),
+        ({"u": [1, np.inf]}, ValueError, r"u\[1\] is inf"),
+        ({"sigma": [1, 0]}, ValueError, r"sigma must be positive and finite, but sigma\[1\] is 0"),
+        ({"u": [None, None]}, ValueError, "every value of u is missing"),
+        ({"t": [], "u": []}, ValueError, "no observations"),
+        ({"t": "time"}, TypeError, "t must hold real numbers, but it holds 'time'"),
+        ({"u": [1j, 2]}, TypeError, "u must hold real numbers"),
+        ({"t": pd.to_timedelta([1, 2], "h")}, TypeError, "t holds dates or durations"),
+        ({"t": pd.date_range("2020", periods=2, tz="UTC")}, TypeError, "t must hold real"),
+    ],
+)
+def test_bad_input_is_named(change, error, message):
+    with pytest.raises(error, match=message):
+        Observations(**{"t": [1, 2], "x": 0, "u": [1, 2]} | change)
+
+
+def test_traced_input_is_refused():
+    with pytest.raises(TypeError, match="u is traced"):
+        jax.jit(lambda u: Observations(t=1, x=0, u=u))(1.0)

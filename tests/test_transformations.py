@@ -1,0 +1,123 @@
+"""jit, vmap, grad, jacfwd and hessian over every real input."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+from support import assert_close, sine
+
+import jaxfrac as jf
+from jaxfrac import _solve
+
+START, unravel = ravel_pytree(
+    {
+        "alpha": 0.7, "gamma": 0.3, "capacity": 0.5, "diffusion": 0.8, "velocity": 0.6,
+        "reaction": 0.4, "rate": 1.5, "theta": 0.35, "weight": -0.2, "source": 1.1, "initial": 0.9,
+        "dirichlet": 0.3, "neumann": 0.2, "a": 1.2, "b": 0.7, "cubic": 0.5, "t_end": 0.9,
+        "pulse": 0.4, "length": 1.3,
+    }
+)  # fmt: skip
+
+
+def model(vector, dimensions):
+    p = unravel(vector)
+    boundary = {
+        "left": jf.Dirichlet(
+            lambda *at: jnp.where(at[-1] < p["pulse"], p["dirichlet"] * at[-1], 0)
+        ),
+        "right": jf.Robin(p["a"], p["b"], lambda *at: p["neumann"] * at[-1]),
+    }
+    if dimensions == 2:
+        boundary |= {"bottom": jf.Neumann(p["neumann"]), "top": jf.Dirichlet()}
+    problem = jf.Problem(
+        [(0, p["length"]), (0, 1)][:dimensions],
+        (p["alpha"], p["gamma"]),
+        capacity=(1.0, p["capacity"]),
+        diffusion=lambda *x: p["diffusion"] + x[0] * x[-1],
+        velocity=[p["velocity"]] * dimensions,
+        reaction=p["reaction"],
+        source=lambda *at: jnp.sin(p["source"] * at[0] + at[-1]),
+        initial=lambda *x: sine(*x) * jnp.exp(p["initial"] * x[0]),
+        boundary=boundary,
+        memory=jf.Memory(
+            lambda *at: jnp.exp(-p["rate"] * at[-1]), p["weight"], p["theta"], "laplacian"
+        ),
+        nonlinear=lambda u, *at: -p["cubic"] * u**3,
+    )
+    time = jf.Graded(p["t_end"], 16, breaks=(p["pulse"],))
+    solution = jf.solve(problem, time, jf.Haar(8) if dimensions == 2 else jf.FiniteDifference(12))
+    return solution(*[0.4] * dimensions, 0.7) + jnp.mean(solution.u**2)
+
+
+@pytest.mark.parametrize("dimensions", [1, 2])
+def test_derivatives_match_central_differences_and_vmap_matches_a_loop(dimensions):
+    def function(vector):
+        return model(vector, dimensions)
+
+    shifts = 1e-5 * np.eye(len(START))
+    points = np.concatenate([START[None] + shifts, START[None] - shifts])
+    values = jax.jit(jax.vmap(function))(points)
+    differences = np.subtract(*np.split(np.asarray(values), 2)) / 2e-5
+    assert np.abs(differences).min() > 1e-5
+
+    reverse = jax.jit(jax.value_and_grad(function))
+    np.testing.assert_allclose(reverse(START)[1], differences, rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(function))(START), differences, rtol=1e-6)
+    np.testing.assert_allclose(values, [reverse(point)[0] for point in points], rtol=1e-11)
+
+
+def decay(alpha, diffusion, reaction=1.0):
+    problem = jf.Problem((0, 1), alpha, diffusion=diffusion, reaction=reaction, initial=sine)
+    return jf.solve(problem, jf.Graded(1.0, 40), jf.FiniteDifference(10))
+
+
+def test_hessian_matches_differences_even_on_a_steep_mesh():
+    def function(p):
+        return decay(*p).u[-1, 5]
+
+    point, h = np.array([0.05, 0.3]), 1e-4
+    expected = [
+        [
+            sum(a * b * function(point + h * (a * i + b * j)) for a in (1, -1) for b in (1, -1))
+            for i in np.eye(2)
+        ]
+        for j in np.eye(2)
+    ]
+    assert_close(jax.jit(jax.hessian(function))(point), np.array(expected) / (4 * h * h), 1e-5)
+
+
+def test_new_values_and_new_closures_do_not_recompile(monkeypatch):
+    traces, march = [], _solve.march
+    monkeypatch.setattr(_solve, "march", lambda *inputs: traces.append(1) or march(*inputs))
+
+    def run(alpha, rate, t_end):
+        memory = jf.Memory(lambda x, lag: jnp.exp(-rate * lag))
+        problem = jf.Problem((0, 1), alpha, diffusion=rate, memory=memory, initial=sine)
+        return jf.solve(problem, jf.Graded(t_end, 5), jf.FiniteDifference(7)).u[-1, 3]
+
+    assert (
+        len({float(run(*values)) for values in [(0.5, 1.0, 1.0), (0.7, 2.0, 3), (1, 0.1, 2.0)]})
+        == 3
+    )
+    assert len(traces) == 1
+
+
+def test_failing_members_of_a_batch_spoil_neither_the_rest_nor_a_shared_gradient():
+    alphas, reactions = np.array([0.5, 1.5, np.nan, 0.5]), np.array([1.0, 1.0, 1.0, -1e4])
+
+    def loss(diffusion, alphas):
+        batch = jax.vmap(decay, (0, None, 0))(alphas, diffusion, reactions)
+        return jnp.where(batch.ok, batch.u[:, -1, 5], 0).sum(), batch
+
+    (shared, own), batch = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(0.3, alphas)
+    assert batch.ok.tolist() == [True, False, False, False]
+    assert np.isnan(batch.u[1:]).all()
+    assert "3 failed: alpha must lie" in repr(batch)
+    assert_close(batch.u[0], decay(0.5, 0.3).u, 1e-13)
+
+    def difference(shift):
+        up, down = (decay(*np.array([0.5, 0.3]) + sign * shift).u[-1, 5] for sign in (1, -1))
+        return (up - down) / 2e-6
+
+    np.testing.assert_allclose([own[0], shared], list(map(difference, 1e-6 * np.eye(2))), rtol=1e-6)
