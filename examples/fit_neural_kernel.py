@@ -1,6 +1,6 @@
 """Learn a memory kernel of unknown form from synthetic sensors, as a small neural network.
 
-    d^0.8 u - 0.05 u_xx + 4 integral_0^t K(t - s) u(s) ds = 0
+d^0.8 u - 0.05 u_xx + 4 integral_0^t K(t - s) u(s) ds = 0
 """
 
 from pathlib import Path

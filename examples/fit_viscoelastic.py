@@ -1,6 +1,6 @@
 """Recover the exponent and the weight of a weakly singular kernel from synthetic 2D sensors.
 
-    d^0.8 u - lap u + weight * integral_0^t (t - s)^-theta lap u(s) ds = f
+d^0.8 u - lap u + weight * integral_0^t (t - s)^-theta lap u(s) ds = f
 """
 
 from pathlib import Path

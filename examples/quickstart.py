@@ -1,6 +1,6 @@
 """Recover alpha, K_alpha and a kernel's decay rate from noisy synthetic sensors in 2D.
 
-    d^alpha u - K lap u + q . grad u + 3 integral_0^t exp(-rate (t - s)) u(s) ds = 0
+d^alpha u - K lap u + q . grad u + 3 integral_0^t exp(-rate (t - s)) u(s) ds = 0
 """
 
 from pathlib import Path

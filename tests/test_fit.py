@@ -87,7 +87,8 @@ def test_an_estimate_rests_exactly_on_its_bound(optimizer, rate):
 
 @any_optimizer
 def test_a_start_on_a_bound_can_leave_it(optimizer):
-    assert_best(fit(decay, START, DATA, bounds=(0.5, 2), optimizer=optimizer))
+    bounds = {"height": (1, 3), "rate": (0.5, 2)}
+    assert_best(fit(decay, START, DATA, bounds=bounds, optimizer=optimizer))
 
 
 def test_bounds_hold_in_float32():
@@ -120,6 +121,24 @@ def test_failed_trials_are_rejected(optimizer):
 
     assert_best(fit(fragile, {"height": 0.3, "rate": 1.0}, DATA, optimizer=optimizer))
     assert any(failures)
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.lbfgs(), optax.adam(0.1)], ids=OPTIMIZERS)
+def test_a_failure_whose_edge_moves_with_another_parameter(optimizer):
+    def fragile(params):
+        return jnp.where(params["rate"] < 1 - 0.17 * params["height"], jnp.nan, decay(params))
+
+    assert_best(fit(fragile, {"height": 0.3, "rate": 1.0}, DATA, optimizer=optimizer))
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.adam(0.05)], ids=["lbfgs", "adam"])
+def test_many_parameters_stop_early_where_the_model_fails(optimizer):
+    data = Observations(t=np.arange(60), x=0, u=np.linspace(2, 3, 60))
+    with pytest.warns(RuntimeWarning, match="did not converge.*Give bounds"):
+        result = fit(
+            lambda p: jnp.where(p > 1.5, jnp.nan, p), np.ones(60), data, optimizer=optimizer
+        )
+    assert 1.49 < result.params.max() <= 1.5
 
 
 @any_optimizer

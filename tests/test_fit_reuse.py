@@ -98,7 +98,9 @@ def by_array(_):
 
 def by_key(_):
     keys = [jax.random.key(2)]
-    return lambda p: p * jax.random.key_data(keys[0])[1] * T, lambda: keys.insert(0, jax.random.key(3))
+    return lambda p: p * jax.random.key_data(keys[0])[1] * T, lambda: keys.insert(
+        0, jax.random.key(3)
+    )
 
 
 @pytest.mark.parametrize("case", [by_global, by_closure, by_array, by_key])

@@ -16,8 +16,9 @@ from jax.flatten_util import ravel_pytree
 
 from .bounds import Box
 from .objective import FailedStart, Objective, Outcome
-from .parameters import Shapes
+from .parameters import FEW, Shapes
 from .programs import Programs, Scaled
+from .walls import add_walls
 
 # Converged when, over _WINDOW steps, chi-squared fell by less than _GAIN, and the slope is below
 # _SLOPE times what residuals of this size could cause.
@@ -28,6 +29,11 @@ _HALVINGS = 30
 # optax's line search would compile the model a second time, so the default searches on the host.
 _LBFGS = optax.lbfgs(memory_size=30, linesearch=None)
 _SUFFICIENT_DECREASE = 1e-4
+_PROBE = 1e-3
+_HALTED = (
+    "no step lowers the objective, although its slope is not zero. Give bounds within which the "
+    "model can be solved, and check that it is smooth."
+)
 
 
 class _Iterate(NamedTuple):
@@ -72,45 +78,87 @@ def _update(
     return ravel_pytree(updates)[0], state
 
 
+class _Terrain:
+    """The scaled objective, within the user's bounds and the walls that have been found."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+        self.data = _scaled_data(objective)
+        self.bounds = self.data.box
+        self.noise = max(30 * objective.eps, 1e-10) * objective.data_norm / self.data.spread
+
+    @property
+    def has_walls(self) -> bool:
+        return not np.array_equal(self.data.box, self.bounds)
+
+    def visit(self, position: np.ndarray) -> _Iterate:
+        position = self.data.box.clip(position).astype(self.objective.dtype)
+        outputs = self.objective.programs.loss_and_gradient(position, self.data)
+        (value, predictions), gradient = jax.device_get(outputs)
+        blocked = self.data.box.blocks(position, gradient)
+        return _Iterate(position, value, np.where(blocked, 0, gradient), blocked, predictions)
+
+    def find_walls(self, here: _Iterate, step: np.ndarray) -> _Iterate:
+        """Look for walls along `step`, if that is affordable: it takes a solve per parameter."""
+        if step.size > FEW:
+            return here
+        box = add_walls(self.data.box, here.position, step, lambda at: self.visit(at).is_finite)
+        self.data = self.data._replace(box=box)
+        return self.visit(here.position)
+
+    def forget_walls(self, here: _Iterate) -> _Iterate:
+        self.data = self.data._replace(box=self.bounds)
+        return self.visit(here.position)
+
+    def search(self, here: _Iterate, step: np.ndarray, downhill: bool) -> tuple[_Iterate, bool]:
+        """The first acceptable point as `step` is halved, and whether the model failed."""
+        failed = False
+        if downhill and not here.gradient @ step < 0:
+            return here, failed
+        for halving in range(_HALVINGS):
+            trial = self.visit(here.position + step / 2**halving)
+            if not trial.is_finite and not failed:
+                failed, here = True, self.find_walls(here, step)
+                trial = self.visit(here.position + step / 2**halving)
+            expected = min(here.gradient @ (trial.position - here.position), 0)
+            lower = trial.value <= here.value + _SUFFICIENT_DECREASE * expected
+            if trial.is_finite and (lower or not downhill):
+                return trial, failed
+        return here, failed
+
+    def is_negligible(self, change: float, at: _Iterate) -> bool:
+        return bool(change <= _GAIN * abs(at.value) / len(self.data.u) + self.noise**2)
+
+    def is_level(self, at: _Iterate) -> bool:
+        slope = np.linalg.norm(at.gradient * np.maximum(abs(at.position), 1))
+        return bool(slope <= 2 * _SLOPE * np.sqrt(abs(at.value)) + 10 * self.noise)
+
+
 def descend(
     objective: Objective, optimizer: Any, max_steps: int, report: Callable[[float], None]
 ) -> Outcome:
     """Run `optimizer`, or for None L-BFGS with backtracking."""
     backtracks = optimizer is None
     optimizer = optimizer or _LBFGS
-    programs, data = objective.programs, _scaled_data(objective)
-    shapes = Shapes.of(objective.layout)
+    terrain, shapes = _Terrain(objective), Shapes.of(objective.layout)
     init = functools.partial(_init, optimizer, shapes)
     # Without the programs in its key, the default's update is compiled once for all models.
-    update = functools.partial(_update, optimizer, shapes, None if backtracks else programs)
-
-    def visit(position: np.ndarray) -> _Iterate:
-        position = data.box.clip(position).astype(objective.dtype)
-        (value, predictions), gradient = jax.device_get(programs.loss_and_gradient(position, data))
-        blocked = data.box.blocks(position, gradient)
-        return _Iterate(position, value, np.where(blocked, 0, gradient), blocked, predictions)
-
-    def acceptable(trial: _Iterate) -> bool:
-        expected = here.gradient @ (trial.position - here.position)
-        lower = trial.value <= here.value + _SUFFICIENT_DECREASE * min(expected, 0)
-        return trial.is_finite and (lower or not backtracks)
+    programs = None if backtracks else objective.programs
+    update = functools.partial(_update, optimizer, shapes, programs)
 
     def stop(converged: bool, message: str) -> Outcome:
-        vector = best.position.astype(float) * data.units
+        vector = best.position.astype(float) * terrain.data.units
         return Outcome(vector, best.predictions.astype(float), converged, message)
 
-    best = here = visit(objective.start / data.units)
+    best = here = terrain.visit(objective.start / terrain.data.units)
     if not here.is_finite:
         raise FailedStart
     state = init(here.position)
-    values = [float(here.value)]
-    noise = max(30 * objective.eps, 1e-10) * objective.data_norm / data.spread
+    values, last_halt = [float(here.value)], np.inf
     for steps in range(1, max_steps + 1):
-        step, state = update(here, state, data)
+        step, state = update(here, state, terrain.data)
         step = np.where(here.blocked, 0, np.asarray(step))
-        halvings = 0 if backtracks and not here.gradient @ step < 0 else _HALVINGS
-        trials = (visit(here.position + step / 2**halving) for halving in range(halvings))
-        trial = next(filter(acceptable, trials), here)
+        trial, failed = terrain.search(here, step, downhill=backtracks)
         # A line search that found nothing has a useless memory. A schedule may just be warming up.
         searches = backtracks or _searches_lines(state)
         stuck = searches and np.array_equal(trial.position, here.position)
@@ -119,21 +167,22 @@ def descend(
         here = trial
         best = here if here.value < best.value else best
         values.append(float(here.value))
-        report(float(best.value) * data.spread**2)
+        report(float(best.value) * terrain.data.spread**2)
 
         window = 3 if stuck else _WINDOW
-        size = abs(float(best.value))
-        recent = values[-window - 1 :]
-        if steps >= window and np.ptp(recent) <= _GAIN * size / len(data.u) + noise**2:
-            slope = np.linalg.norm(best.gradient * np.maximum(abs(best.position), 1))
-            if slope <= 2 * _SLOPE * np.sqrt(size) + 10 * noise:
-                return stop(True, f"The optimiser converged in {steps} steps.")
-            if stuck:
-                return stop(
-                    False,
-                    "no step lowers the objective, although its slope is not zero. Give bounds "
-                    "within which the model can be solved, and check that it is smooth.",
-                )
+        if len(values) <= window or not terrain.is_negligible(np.ptp(values[-window - 1 :]), best):
+            continue
+        hindered = stuck or failed or terrain.has_walls
+        if hindered:  # A wall may have moved with the other parameters.
+            best = here = terrain.forget_walls(best)
+        if terrain.is_level(best):
+            return stop(True, f"The optimiser converged in {steps} steps.")
+        if hindered:
+            if terrain.is_negligible(last_halt - best.value, best):
+                return stop(False, _HALTED)
+            # optax's line searches hide the failures that they meet.
+            here = terrain.find_walls(here, -_PROBE * np.sign(here.gradient))
+            values, last_halt = [float(here.value)], float(best.value)
     return stop(
         False,
         f"max_steps={max_steps} was reached. Raise it, or change the optimiser's learning rate.",

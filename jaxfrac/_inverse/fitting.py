@@ -18,10 +18,9 @@ from .diagnosis import explain_failed_start
 from .levenberg_marquardt import INSENSITIVE, levenberg_marquardt, possible_gain
 from .objective import FailedStart, Linearisation, Objective, Outcome
 from .observations import Observations
-from .parameters import flatten
+from .parameters import FEW, flatten
 from .programs import programs_for
 from .result import FitResult
-from .summary import FEW
 from .uncertainty import Uncertainty, estimate_uncertainty
 
 # Most fits stop long before max_steps, so a percentage or a time to go would mislead.

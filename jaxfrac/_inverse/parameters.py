@@ -10,6 +10,9 @@ import numpy as np
 
 KeyPath = tuple[Any, ...]
 
+# Up to this many parameters, a Jacobian is cheap and a table of them all is readable.
+FEW = 50
+
 
 def is_parameter(leaf: Any) -> bool:
     """Whether `leaf` is a real number or an array of them. Other leaves are held fixed."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from . import summary
 from .objective import Objective, Outcome
+from .parameters import FEW
 from .plot import plot_fit
 from .uncertainty import Uncertainty
 
@@ -97,7 +98,7 @@ class FitResult:
         vector = self._outcome.vector
         status = self.message if self.converged else f"NOT CONVERGED: {self.message}"
         totals = summary.totals(self._observations, vector.size, self.sse)
-        if vector.size > summary.FEW:
+        if vector.size > FEW:
             return "\n\n".join([f"{status}\n{totals}", summary.leaves(self._layout, vector)])
         uncertainty = self._uncertainty
         cautions = summary.cautions(self.names, vector, self._box, uncertainty)

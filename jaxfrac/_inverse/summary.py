@@ -10,8 +10,6 @@ from .observations import Observations
 from .parameters import Layout, path_name
 from .uncertainty import Uncertainty
 
-# Up to this many parameters, a Jacobian is cheap and a table of them all is readable.
-FEW = 50
 _WIDEST_MATRIX = 8
 
 
