@@ -50,6 +50,9 @@ SAME_TABLE = {
     "empty rows": CLEAN.replace("\n", "\n\n  \n,\n"),
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "units": f"{HEADER}\n[h],1/m3\n{ROWS}",
+    "dashes for units": f"{HEADER}\n-,-\n{ROWS}",
+    "padded with NUL": CLEAN.replace("0.015", "0.015\0"),
+    "quoted labels": f'id,{HEADER}\n"#1",0.5,0.015\n# 2,9,9\n"#3",1.125,-0.25\n4,12,.0015\n',
     "typeset minus": CLEAN.replace("-", "\u2212"),
     "index column": ",tracer level,time\n0,0.015,0.5\n1,-0.25,1.125\n2,0.0015,12\n",
     "remarks": f'{HEADER},note\n0.5,0.015,"a, b\nc"\n1.125,-0.25\n12,.0015,5" pipe\n',
@@ -69,6 +72,11 @@ def test_every_way_of_saving_gives_the_same_table(read, content):
 )
 def test_the_code_page_is_the_one_in_which_the_name_is_found(read, name, encoding):
     assert_array_equal(read(f"time,{name}\n{ROWS}".encode(encoding), u=name).u, LEVELS)
+
+
+def test_a_stray_byte_does_not_hide_a_name(read):
+    content = f"time,µg/l\n{ROWS}".encode() + "# Säule".encode("cp1252")
+    assert_array_equal(read(content, u="µg/l").u, LEVELS)
 
 
 def test_an_encoding_can_be_given(read):
@@ -99,6 +107,7 @@ def test_missing_cells_are_counted(read, gap):
         ("1,250;1\n2,500;2", ",", [1.25, 2.5]),
         ("1,250;1\n2,500;2", ".", [1250, 2500]),
         ("1.250,5;1\n2.500;2", ",", [1250.5, 2500]),
+        ("1\u00a0250,5;1\n2\u202f500;2", None, [1250.5, 2500]),
         ("1,250;0,5\n2,500;2", None, [1.25, 2.5]),
     ],
 )
@@ -129,6 +138,11 @@ def test_the_decimal_mark_is_given_or_proven(read, rows, decimal, times):
         (SEMICOLONS + "13,5;1", "both points and commas"),
         ("time\ttracer level\n1,250\t3", "line 2 .* decimals or thousands. Pass decimal="),
         ("time;tracer level\n1.250;3", "line 2 .* decimals or thousands. Pass decimal="),
+        ("time\ttracer level\n1.250\t3", "line 2 .* decimals or thousands. Pass decimal="),
+        (f"id,{HEADER}\n#1,1,2\n2,3,4", "line 2 starts with '#1', which may be a label"),
+        (CLEAN + "#¡VALOR!,1", "line 5 has '#¡VALOR!'"),
+        (CLEAN + "#N/D,1", "line 5 has '#N/D'"),
+        (CLEAN.encode() + b"1\xff3,1", "line 5 has '1.3'"),
         (HEADER + ',note\n1,2,"\n3,4,"\n', "quotation mark in line 2"),
         (HEADER + ',note\n1,2,"open\n3,4,b\n', "quotation mark in line 2"),
         (HEADER + "\n1,\n2,", "every value of u is missing"),

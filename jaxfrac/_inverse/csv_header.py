@@ -10,8 +10,9 @@ from .csv_numbers import looks_numeric
 SPACES = " "
 _SEPARATORS = (",", ";", "\t", "|")
 _SEARCHED_LINES = 1000
-# A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.
-_COMMENT = re.compile(r"\s*(?!#N/A|#NV\b|#[A-Z/0]+[!?]|#{3,}[,;\t|]\s*[-+\d])(#+|%+|//|```)")
+# A spreadsheet's #N/A, #DIV/0! or ####, in any language, is a cell and not a comment.
+_ERROR_CELL = r"#[^\W\da-z]/[^\W\da-z]\b|#NV\b|#[^\s,;|a-z]+[!?]|#{3,}[,;\t|]\s*[-+\d]"
+_COMMENT = re.compile(rf"\s*(?!{_ERROR_CELL})(#+|%+|//|```)")
 
 
 class Header(NamedTuple):

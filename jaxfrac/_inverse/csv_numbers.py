@@ -9,6 +9,7 @@ _MISSING |= {"<na>", "nan", "-nan", "null", "none", "missing"}
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,]*|[.,]\d+)([eE][-+\u2212]?\d+)?")
 # 1,234 is a little over one in Berlin, and over a thousand in London.
 _AMBIGUOUS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
+_SPACED = re.compile(r"[-+\u2212]?\d{1,3}([\u00a0\u2009\u202f]\d{3})+([.,]\d*)?")
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -19,6 +20,12 @@ class Cell(NamedTuple):
 
     def __str__(self) -> str:
         return f"line {self.line} has {self.text!r} in column {self.column!r}"
+
+
+def tidy(text: str) -> str:
+    """A cell without padding, or the no-break spaces that group a number's thousands."""
+    text = text.strip().rstrip("\0")
+    return "".join(text.split()) if _SPACED.fullmatch(text) else text
 
 
 def looks_numeric(text: str) -> bool:
@@ -43,7 +50,8 @@ def detect_decimal(cells: list[Cell], whole_table: Iterable[str], separator: str
     if not marked[mark] or _proven_marks(cell.text for cell in marked[mark]):
         return mark
     elsewhere = _proven_marks(whole_table)
-    usual = mark == "." and separator != ";" and "," not in elsewhere
+    # Where a point groups thousands, the comma marks decimals and does not separate columns.
+    usual = mark == "." and separator == "," and "," not in elsewhere
     if usual or elsewhere == {mark}:
         return mark
     raise ValueError(f"{marked[mark][0]}, where {mark!r} may mark decimals or thousands. {cure}")
@@ -62,7 +70,7 @@ def parse(cell: Cell, decimal: str) -> float:
     if not looks_numeric(cell.text):
         raise ValueError(
             f"{cell}, which is not a finite number. Correct it, empty the cell to leave that "
-            "measurement out, or start the line with # to skip it."
+            "measurement out, or start the line with '# ' to skip it."
         )
     grouping = _OTHER_MARK[decimal]
     text = cell.text.replace("\u2212", "-")

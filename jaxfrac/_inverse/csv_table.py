@@ -17,7 +17,7 @@ from .csv_header import (
     is_comment,
     position,
 )
-from .csv_numbers import Cell, detect_decimal, is_missing, looks_numeric, parse
+from .csv_numbers import Cell, detect_decimal, is_missing, looks_numeric, parse, tidy
 from .csv_text import readings
 
 Rows = dict[int, list[str]]  # cells by line number
@@ -35,6 +35,7 @@ def read_columns(
     try:
         lines, header = _locate_table(content, names, encoding)
         positions = {key: position(header, name) for key, name in names.items()}
+        _check_comments(lines, header, list(positions.values()))
         rows = _read_rows(lines, header)
         _check_widths(rows, header, max(positions.values()))
         cells = {
@@ -108,7 +109,7 @@ def _split_cells(body: dict[int, str], header: Header) -> Rows:
     for record in table.to_numpy().tolist():
         line = next(numbers)
         cells = [cell for cell in record if isinstance(cell, str)]
-        rows[line] = [cell.strip() for cell in cells]
+        rows[line] = [tidy(cell) for cell in cells]
         for _ in range(sum(cell.count("\n") for cell in cells)):
             swallowed = next(numbers)
             parts = body[swallowed].split(header.separator)
@@ -121,7 +122,27 @@ def _split_cells(body: dict[int, str], header: Header) -> Rows:
 
 
 def _is_units(row: list[str]) -> bool:
-    return not all(map(is_missing, row)) and not any(map(_STARTS_LIKE_A_VALUE.match, row))
+    # A dash is the unit of a pure number.
+    is_gap = all(map(is_missing, row)) and not set(row) <= {"-", ""}
+    return not is_gap and not any(map(_STARTS_LIKE_A_VALUE.match, row))
+
+
+def _check_comments(lines: list[str], header: Header, wanted: list[int]) -> None:
+    """Refuse a row that starts with a label such as #12, which would be lost as a comment."""
+    if min(wanted) == 0:
+        return
+    for number, line in enumerate(lines[header.row + 1 :], start=header.row + 2):
+        cells = line.split(None if header.separator == SPACES else header.separator)
+        if (
+            is_comment(line)
+            and re.match(r"\s*[#%/]+\w", line)
+            and len(cells) > max(wanted)
+            and any(looks_numeric(cell.strip(' "')) for cell in cells[1:])
+        ):
+            raise ValueError(
+                f"line {number} starts with {cells[0]!r}, which may be a label or a comment. Put "
+                "the label in quotation marks, or start a comment with '# '."
+            )
 
 
 def _check_widths(rows: Rows, header: Header, last_wanted: int) -> None:

@@ -32,15 +32,19 @@ def readings(content: bytes, encoding: str | None) -> Iterator[list[str]]:
         if content.startswith(signature):
             raise ValueError(f"this is {kind}, not text. Save or unpack the table as CSV.")
     candidates = (encoding,) if encoding else _possible_encodings(content)
+    attempts = [(candidate, "strict") for candidate in candidates]
+    if candidates[0] == "utf-8":  # An edit in another program may have left a stray byte.
+        attempts.append(("utf-8", "replace"))
     decoded = False
-    for candidate in candidates:
+    for candidate, errors in attempts:
         try:
-            text = content.decode(candidate)
+            text = content.decode(candidate, errors)
         except LookupError:
             raise ValueError(f"encoding={encoding!r} is unknown. Try 'utf-8'.") from None
         except UnicodeError:
             continue
-        if "\0" in text:
+        # A few NULs are the padding of fixed-width text; many mean another encoding.
+        if text.count("\0") > len(text) // 4:
             continue
         decoded = True
         # DOS programs end a file with Ctrl-Z.
