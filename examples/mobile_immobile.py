@@ -40,7 +40,7 @@ def theoretical_tail(t):
 
 
 def main(steps=2048, intervals=200, t_end=1000.0, output="."):
-    mesh = jf.Graded(t_end, steps, breaks=(PULSE,))
+    mesh = jf.Graded(t_end, steps, grading=4.0, breaks=(PULSE,))
     t = np.geomspace(0.1, t_end, 400)
     outflow, untrapped = (
         np.asarray(jf.solve(column(trapping), mesh, jf.FiniteDifference(intervals))(1.0, t))

@@ -23,6 +23,10 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
 def as_array(name: str, value: Any) -> Any:
     """Concrete numbers stay in NumPy, where they can be checked even under `jit`."""
     try:

@@ -1,5 +1,8 @@
 """Array operations that stay accurate, and differentiable, at extreme scales."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +23,7 @@ def single_precision() -> bool:
     return real_dtype() == np.float32
 
 
-def real(value: ArrayLike) -> Array:
+def real(value: ArrayLike | Sequence[Any]) -> Array:
     return jnp.asarray(value, real_dtype())
 
 

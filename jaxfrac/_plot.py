@@ -1,7 +1,7 @@
 """Pictures of a solution."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -31,8 +31,10 @@ def plot_field(
     low, high = values.min(), values.max()
     signed = min(-low, high) > 0.05 * (high - low)
     extent = max(-low, high)
-    colouring = {"cmap": "RdBu_r", "vmin": -extent, "vmax": extent} if signed else {}
-    image = ax.pcolormesh(*nodes, values[0].T, shading="gouraud", **colouring)  # type: ignore[arg-type]
+    colouring: dict[str, Any] = (
+        {"cmap": "RdBu_r", "vmin": -extent, "vmax": extent} if signed else {}
+    )
+    image = ax.pcolormesh(*nodes, values[0].T, shading="gouraud", **colouring)
     ax.figure.colorbar(image, ax=ax, label="u")
     width, height = map(np.ptp, nodes)
     ax.set(

@@ -16,6 +16,7 @@ from ._arguments import (
     as_scalar,
     check_choice,
     check_type,
+    is_sequence,
     is_traced,
     unless_zero,
 )
@@ -140,10 +141,6 @@ def as_tuple(value: Any) -> tuple[Any, ...]:
     return value if isinstance(value, tuple) else () if value is None else (value,)
 
 
-def _is_sequence(value: Any) -> bool:
-    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
-
-
 def _optional(name: str, value: Any, status: Status) -> Any:
     return unless_zero(value, as_field(name, value, finite(status)))
 
@@ -163,7 +160,7 @@ def _as_domain(domain: Any) -> tuple[tuple[Any, Any], ...]:
 
 
 def _as_orders(alpha: Any) -> Any:
-    if not _is_sequence(alpha):
+    if not is_sequence(alpha):
         return as_scalar("alpha", alpha, rules.ALPHA)
     if not len(alpha):
         raise ValueError("alpha must hold at least one order")
@@ -174,7 +171,7 @@ def _as_velocity(velocity: Any, dimensions: int) -> Any:
     if dimensions == 1:
         single = isinstance(velocity, list | tuple) and len(velocity) == 1
         return _optional("velocity", velocity[0] if single else velocity, Status.VELOCITY)
-    if _is_sequence(velocity) and len(velocity) == 2:
+    if is_sequence(velocity) and len(velocity) == 2:
         return tuple(_optional("velocity", part, Status.VELOCITY) for part in velocity)
     if isinstance(unless_zero(velocity, None), Absent):
         return Absent()
@@ -185,7 +182,7 @@ def _as_capacity(capacity: Any, alpha: Any) -> Any:
     orders = len(as_tuple(alpha))
     if not isinstance(alpha, tuple) and not isinstance(capacity, tuple):
         return as_field("capacity", capacity, positive(Status.CAPACITY))
-    parts = capacity if _is_sequence(capacity) else (capacity,) * orders
+    parts = capacity if is_sequence(capacity) else (capacity,) * orders
     if len(parts) != orders:
         raise ValueError(
             f"capacity must have one entry for each of the {orders} order(s) in alpha; "

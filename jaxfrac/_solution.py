@@ -1,5 +1,7 @@
 """The result of a solve."""
 
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -13,6 +15,7 @@ from ._arguments import as_array, is_traced
 from ._extras import require
 from ._numerics import epsilon, real
 from ._plot import plot_field
+from ._sharding import REPLICATED, with_compiler_layout
 from ._space.grid import Data, Grid
 from ._space.interpolation import cubic_stencil
 from ._space.wavelets import haar_coefficients
@@ -77,7 +80,7 @@ class Solution(eqx.Module):
         if len(point) != len(names):
             raise TypeError(f"call this solution as solution({', '.join(names)})")
         arrays = [as_array(name, value) for name, value in zip(names, point, strict=True)]
-        values, inside = _interpolate(self, arrays)
+        values, inside = _on_devices(_interpolate, self, arrays)
         if not is_traced(inside) and not np.all(inside):
             axis, place = np.argwhere(~np.asarray(inside))[0]
             value = np.broadcast_to(arrays[axis], values.shape).flat[place]
@@ -93,7 +96,7 @@ class Solution(eqx.Module):
         self._require_single()
         if not self._grid.axes[0].spline:
             raise ValueError("haar_coefficients needs a solution computed with space=Haar(points)")
-        return jax.jit(haar_coefficients)(self._grid, _at_all_nodes(self))
+        return _on_devices(_haar_coefficients, self)
 
     def plot(self, t: ArrayLike | None = None, ax: "Axes | None" = None) -> "Axes":
         """Draw profiles in 1D or a colour map in 2D, and return the axes. Needs the extra `plot`.
@@ -130,8 +133,9 @@ class Solution(eqx.Module):
         if not isinstance(self.status, jax.Array | np.ndarray) or is_traced(self.status):
             return f"Solution(u: {shape})"
         failed = np.count_nonzero(self.status)
-        verdict = f"{failed} failed: {self.message}" if failed else "ok"
-        return f"Solution(u: {shape}, {verdict.removeprefix('1 ') if not self.status.ndim else verdict})"
+        count = f"{failed} " if self.status.ndim else ""
+        verdict = f"{count}failed: {self.message}" if failed else "ok"
+        return f"Solution(u: {shape}, {verdict})"
 
     def _require_single(self) -> None:
         if self.status.ndim:
@@ -149,13 +153,20 @@ class Solution(eqx.Module):
         return f"lies outside the solved times [0, {self.t[-1]:g}]; check t_end"
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=0)
+def _on_devices(function: Callable[..., Any], *arguments: Any) -> Any:
+    return with_compiler_layout(function, *arguments, results=REPLICATED)
+
+
+def _haar_coefficients(solution: Solution) -> Array:
+    return haar_coefficients(solution._grid, _at_all_nodes(solution))
+
+
 def _at_all_nodes(solution: Solution) -> Array:
     grid = solution._grid
     return grid.with_walls(solution.u, solution._data) if grid.axes[0].spline else solution.u
 
 
-@jax.jit
 def _interpolate(solution: Solution, point: list[Any]) -> tuple[Array, Array]:
     """The values, and for each coordinate of each point whether it is in range."""
     arrays = jnp.broadcast_arrays(*map(real, point))

@@ -10,12 +10,14 @@ from jax.typing import ArrayLike
 from . import _status as rules
 from ._advice import warn_of_risks
 from ._arguments import as_array, as_scalar, check, check_choice, check_type, is_traced
+from ._fields import Table
 from ._problem import Problem
+from ._sharding import REPLICATED, layout_in_time, with_compiler_layout
 from ._solution import Solution
 from ._space.methods import FiniteDifference, Haar, Space
 from ._status import Rule, Status, failure
 from ._stepper.equation import Equation, state_equation
-from ._stepper.march import march
+from ._stepper.march import Run, march
 from ._stepper.plan import Options
 from ._time.mesh import Graded
 
@@ -112,7 +114,14 @@ def _as_times(save_at: Any, time: Graded) -> Any:
 def _compiled(
     equation: Equation, time: Graded, space: Space, sigma: Any, save_at: Any, options: Options
 ) -> Solution:
-    run = march(equation, time, space, sigma, save_at, options)
+    tables = [field.values for field in equation.fields() if isinstance(field, Table)]
+    layout: dict[str, Any] = dict.fromkeys(Run._fields, REPLICATED)
+    layout["u"] = layout_in_time(tables, len(equation.domain))
+    run = with_compiler_layout(
+        functools.partial(march, options=options),
+        *(equation, time, space, sigma, save_at),
+        results=Run(**layout),
+    )
     x, y, *_ = *(axis.grid_points() for axis in run.grid.axes), None
     mesh = run.mesh if save_at is None else None
     return Solution(

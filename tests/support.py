@@ -71,12 +71,16 @@ def manufacture(domain, alpha, shape, powers, sides="dirichlet", memory=(), **fi
         total += sum(_at(q, *point) * jax.grad(shape, k)(*point) for k, q in enumerate(velocity))
         total *= in_time(t)
         for order, capacity in zip(orders, capacities, strict=True):
-            caputo = sum(gamma(p + 1) / gamma(p + 1 - order) * t ** (p - order) for p in powers if p)
+            caputo = sum(
+                gamma(p + 1) / gamma(p + 1 - order) * t ** (p - order) for p in powers if p
+            )
             total += _at(capacity, *point) * shape(*point) * caputo
         for factor, degree, theta, acts_on in memory:
             exponent = degree - theta + 1.0
             integral = sum(beta(p + 1.0, exponent) * t ** (p + exponent) for p in powers)
-            total += _at(factor, *point) * (shape if acts_on == "u" else laplacian)(*point) * integral
+            total += (
+                _at(factor, *point) * (shape if acts_on == "u" else laplacian)(*point) * integral
+            )
         if "nonlinear" in fields:
             total -= fields["nonlinear"](exact(*arguments), *arguments)
         return total
@@ -89,7 +93,9 @@ def manufacture(domain, alpha, shape, powers, sides="dirichlet", memory=(), **fi
 
         if isinstance(kind, tuple):
             return jf.Robin(*kind, lambda *at: kind[0] * exact(*at) + kind[1] * outward(*at))
-        return {"dirichlet": jf.Dirichlet(exact), "neumann": jf.Neumann(outward)}.get(kind, jf.Periodic())
+        return {"dirichlet": jf.Dirichlet(exact), "neumann": jf.Neumann(outward)}.get(
+            kind, jf.Periodic()
+        )
 
     def term(factor, degree, theta, acts_on):
         def kernel(*arguments):

@@ -104,13 +104,13 @@ def test_a_stiff_reaction_settles_on_its_stable_root(alpha, rate):
         nonlinear=lambda u, x, t: rate * (u - u**3),
     )
     u = np.asarray(jf.solve(problem, jf.Graded(1.0, 64), SPACE).u)
-    assert 0 < u.min() and u.max() < 2
+    assert u.min() > 0 and u.max() < 2
     np.testing.assert_allclose(u[-1], 1, atol=1e-3)
 
 
 @pytest.mark.parametrize("alpha", [0.3, 0.8, 1.0])
 def test_a_pulse_converges_to_the_difference_of_two_step_responses(alpha):
-    end, cells, times = 0.37, 32, np.array([0.2, 0.37, 0.45, 0.7, 1.0])
+    end, cells = 0.37, 16
     inlet = jf.Dirichlet(lambda x, t: jnp.where(t < end, 1.0, 0.0))
     problem = jf.Problem((0, 1), alpha, boundary={"left": inlet, "right": jf.Dirichlet()})
 
@@ -120,16 +120,18 @@ def test_a_pulse_converges_to_the_difference_of_two_step_responses(alpha):
     amplitudes = modes @ (1 - x) * 2 / cells
 
     def step_response(t):
-        relaxed = mittag_leffler(-np.outer(np.maximum(t, 0) ** alpha, rates), alpha, 1.0).real
+        relaxed = mittag_leffler(-np.outer(t**alpha, rates), alpha, 1.0).real
         return (1 - relaxed) * amplitudes @ modes
 
     errors = []
-    for steps in (256, 512):
+    for steps in (1024, 2048):
         solution = jf.solve(
             problem, jf.Graded(1.0, steps, breaks=(end,)), jf.FiniteDifference(cells)
         )
-        computed = solution(x[None, :], times[:, None])
-        errors.append(np.abs(computed - step_response(times) + step_response(times - end)).max())
+        # The first lags after the jump are lost in solution.t - end.
+        lags = (1 - end) * np.maximum(np.linspace(-1, 1, steps + 1), 0) ** (2 / alpha)
+        expected = step_response(np.asarray(solution.t)) - step_response(lags)
+        errors.append(np.abs(solution.u[:, 1:-1] - expected).max())
         beside_inlet = np.asarray(solution.u)[steps // 2 + 1 :, 1]
         assert (np.diff(beside_inlet) < 1e-3 * beside_inlet[1:]).all()
     assert_order(errors, 2)

@@ -89,7 +89,7 @@ def test_hessian_matches_differences_even_on_a_steep_mesh():
 
 def test_new_values_and_new_closures_do_not_recompile(monkeypatch):
     traces, march = [], _solve.march
-    monkeypatch.setattr(_solve, "march", lambda *inputs: traces.append(1) or march(*inputs))
+    monkeypatch.setattr(_solve, "march", lambda *a, **k: traces.append(1) or march(*a, **k))
 
     def run(alpha, rate, t_end):
         memory = jf.Memory(lambda x, lag: jnp.exp(-rate * lag))

@@ -28,7 +28,7 @@ def weights(alpha, grading):
     steps, geometry = block.steps, (block.steps, block.lags, block.behind)
     own = steps.sigma ** (1 - alpha) * steps.size**-alpha / jax.scipy.special.gamma(2 - alpha)
     caputo = Caputo(one, orders, one).weights(*geometry) + jnp.diag(own)
-    return caputo, Volterra(one, alpha, None, (), False).weights(*geometry), steps.size
+    return caputo, Volterra(one, alpha, None, ()).weights(*geometry), steps.size
 
 
 def exact_weights(alpha, grading, n):

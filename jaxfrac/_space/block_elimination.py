@@ -3,6 +3,8 @@
 It takes O(m**4) work and O(m**3) memory on an m-by-m grid, whatever the coefficients.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,7 +15,7 @@ from .operator import Operator
 
 
 def _groups(grid: Grid) -> np.ndarray:
-    """The x indices of each block row. Folding a periodic axis in two makes it block tridiagonal."""
+    """The x indices of each block row. A periodic axis is folded in two, to stay tridiagonal."""
     axis = grid.axes[0]
     index = np.arange(axis.size)
     if axis.walls is None:
@@ -42,7 +44,7 @@ def solve_by_blocks(operator: Operator, rhs: Array, transposed: bool) -> Array:
     exists = real((neighbours >= 0) & (neighbours < count))
     columns = groups[np.clip(neighbours, 0, count - 1)]
 
-    def eliminate(previous: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+    def eliminate(previous: Array, row: tuple[Any, ...]) -> tuple[Array, Array]:
         """A reduced row is [its block to the right, its right-hand side]."""
         own, columns, exists, value = row
         # Axes: term, neighbour, row along x and y, column along x and y.

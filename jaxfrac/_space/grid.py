@@ -27,7 +27,7 @@ class Grid(eqx.Module):
         balances: Sequence[tuple[Balance, Balance] | None],
         mirrors: Sequence[bool],
     ) -> "Grid":
-        """An axis is periodic if its balances are None. `mirrors` says u is even about its no-flux walls."""
+        """Balances of None make an axis periodic. `mirrors`: u is even about its no-flux walls."""
         spline = isinstance(space, Haar)
         order = space.order if isinstance(space, Haar) else 2
         axes = []
@@ -135,7 +135,7 @@ class Grid(eqx.Module):
         return values
 
     def with_walls(self, values: Array, data: Data) -> Array:
-        """From values at the unknowns' points to values at all nodes, walls and corners included."""
+        """From values at the unknowns' points to values at all nodes, with walls and corners."""
         # The first axis is extended before the corners exist.
         data = (self._without_corners(data)[0], *data[1:])
         for dim, axis in self.along:

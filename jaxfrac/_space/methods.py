@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 
 import equinox as eqx
-import numpy as np
 
-from .._arguments import as_count, check_choice
+from .._arguments import as_count, check_choice, is_sequence
 from .._display import Specification
 
 
@@ -44,7 +43,7 @@ class Haar(Specification):
     def __init__(self, points: int | Sequence[int], order: int = 2) -> None:
         check_choice("order", order, (2, 4))
         self.order = int(order)
-        if isinstance(points, list | tuple) or np.ndim(points):
+        if is_sequence(points):
             self.points = tuple(_as_points(count, self.order) for count in points)  # type: ignore[union-attr]
         else:
             self.points = _as_points(points, self.order)

@@ -13,7 +13,7 @@ from .tridiagonal import Solve
 
 
 class Modes(NamedTuple):
-    """For `c = amplitudes @ synthesis`, u has the amplitudes `values @ analysis` and u'' = -rates u."""
+    """u has the amplitudes `a = values @ analysis`, c is `a @ synthesis`, and u'' = -rates u."""
 
     analysis: Array
     synthesis: Array

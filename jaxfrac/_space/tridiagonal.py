@@ -13,7 +13,7 @@ Pair = tuple[Array, Array]
 
 
 class Bands(NamedTuple):
-    """Row i is `lower (c[i-1] - c[i]) + upper (c[i+1] - c[i]) + total c[i]`, indices wrapping round.
+    """Row i is `lower (c[i-1] - c[i]) + upper (c[i+1] - c[i]) + total c[i]`, with i cyclic.
 
     Keeping the row's sum apart from its large, cancelling entries keeps it accurate in float32.
     """
@@ -61,11 +61,11 @@ def solve_pivoted(bands: Bands, rhs: Array, transposed: bool = False) -> Array:
     lower, upper = bands.lower, bands.upper
     if transposed:
         lower, upper = jnp.roll(upper, 1, 0), jnp.roll(lower, -1, 0)
-    matrix = [jnp.moveaxis(band, 0, -1) for band in (lower, bands.diagonal, upper)]
+    below, centre, above = (jnp.moveaxis(band, 0, -1) for band in (lower, bands.diagonal, upper))
+    solve = functools.partial(lax.linalg.tridiagonal_solve, below, centre, above)
     if lower.ndim == 1:
-        return lax.linalg.tridiagonal_solve(*matrix, rhs.reshape(len(rhs), -1)).reshape(rhs.shape)
-    solution = lax.linalg.tridiagonal_solve(*matrix, jnp.moveaxis(rhs, 0, -1)[..., None])
-    return jnp.moveaxis(solution[..., 0], -1, 0)
+        return solve(rhs.reshape(len(rhs), -1)).reshape(rhs.shape)
+    return jnp.moveaxis(solve(jnp.moveaxis(rhs, 0, -1)[..., None])[..., 0], -1, 0)
 
 
 def _eliminate(bands: Bands, rhs: Array, transposed: bool) -> Array:

@@ -1,7 +1,6 @@
 """Advancing the solution through one block of steps."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -64,7 +63,7 @@ def advance(
     couplings = []
     for term, known in zip(terms, recalled, strict=True):
         local = term.local(block)
-        if isinstance(term, Volterra) and term.kernel:
+        if isinstance(term, Volterra) and term.kernel and local.start is not None:
             admit = functools.partial(inspector.admit, finite(Status.KERNEL), times=steps.target)
             # `start` sums the kernel over the block, so it shows any value that is not finite.
             at_start = admit(local.start)

@@ -89,12 +89,16 @@ class Assembly(eqx.Module):
             )
             theta = kernel.singularity
             theta = None if theta is None else inspector.admit(rules.SINGULARITY, real(theta))
-            terms.append(Volterra(factor, theta, in_lag, grid.points(), kernel.on_laplacian))
+            terms.append(
+                Volterra(factor, theta, in_lag, grid.points(), on_laplacian=kernel.on_laplacian)
+            )
         operator = Operator(
             grid,
             admit(finite(Status.REACTION), equation.reaction) if equation.reaction else 0 * one,
             admit(positive(Status.DIFFUSION), equation.diffusion),
-            tuple(part and admit(finite(Status.VELOCITY), part) for part in equation.velocity),
+            tuple(
+                admit(finite(Status.VELOCITY), part) if part else None for part in equation.velocity
+            ),
         )
         points = grid.spread([axis.grid_points() for axis in grid.axes])
         start = equation.initial

@@ -40,6 +40,9 @@ class Equation(eqx.Module):
     kernels: tuple[Kernel, ...]
     nonlinear: Formula | None
 
+    def fields(self) -> list[Field]:
+        return [leaf for leaf in jax.tree.leaves(self, is_leaf=_is_field) if _is_field(leaf)]
+
     def mirrors(self, axis: int) -> bool:
         """Whether the equation makes u even about the no-flux walls of this axis.
 
@@ -80,8 +83,8 @@ def state_equation(problem: Problem, space: Space) -> Equation:
         recorded = to_field(name, value, (*point, *further))
         if isinstance(recorded, Table) and recorded.values.shape not in ((), shape):
             raise ValueError(
-                f"{name} has shape {recorded.values.shape}, but the grid of {space} has shape {shape}. "
-                "Give one value for each grid point, one number, or a function."
+                f"{name} has shape {recorded.values.shape}, but the grid of {space} has shape "
+                f"{shape}. Give one value for each grid point, one number, or a function."
             )
         return recorded
 

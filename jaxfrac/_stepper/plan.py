@@ -1,4 +1,4 @@
-"""The static choices of a run: block size, kind of history, checkpoints, and the memory they take."""
+"""The static choices of a run: block size, kind of history and checkpoints, and their memory."""
 
 import math
 import os
@@ -55,26 +55,18 @@ def make_plan(
         fast = 1.5 * stored_rows(terms, layout, True) < stored_rows(terms, layout, False)
     fast &= max(layout.blocks) > 2
     rows = stored_rows(terms, layout, fast)
-    _refuse_oversize(
-        {
-            'linear_solver="dense"; use linear_solver="auto"': 3 * points * field * options.dense,
-            "keeping every step; pass save_at with the few times that you need, or coarsen the grid": 2
-            * saved
-            * field,
-            f"the history; {'coarsen the grid' if fast else _FAST}": rows * field,
-            "the work arrays; coarsen the grid": layout.size
-            * (6 + 2 * layout.size * pointwise)
-            * field,
-        }
-    )
+    fields = {
+        'linear_solver="dense"; use linear_solver="auto"': 3 * points * options.dense,
+        "keeping every step; pass save_at with a few times, or coarsen the grid": 2 * saved,
+        "the history; " + 'use history="fast", or ' * (not fast) + "coarsen the grid": rows,
+        "the work arrays; coarsen the grid": layout.size * (6 + 2 * layout.size * pointwise),
+    }
+    _refuse_oversize({use: count * field for use, count in fields.items()})
     group = None
     if blocks > 4 and blocks * (rows + layout.size) * field > _CHECKPOINT_BYTES:
         root = math.isqrt(blocks)
         group = min(range(root, 2 * root), key=lambda size: -blocks % size)
     return Plan(layout, fast, group)
-
-
-_FAST = 'use history="fast", or coarsen the grid'
 
 
 def _refuse_oversize(needs: dict[str, int]) -> None:

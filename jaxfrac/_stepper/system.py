@@ -47,7 +47,7 @@ class Coupling(eqx.Module):
 
 
 class BlockSystem(eqx.Module):
-    """`couplings c + operator c - F = rhs`, for c of shape (steps, *grid) with zero boundary data."""
+    """`couplings c + operator c - F = rhs`, for c of shape (steps, *grid) with zero wall data."""
 
     operator: Operator
     couplings: tuple[Coupling, ...]

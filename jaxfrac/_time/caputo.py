@@ -1,6 +1,5 @@
 """Caputo derivatives by L2-1sigma (Alikhanov) or L1, as sums over the increments of u."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,10 +16,8 @@ from .term import Compression, Local, Term
 class Caputo(Term):
     """`factor * sum_k capacities[k] * d^{orders[k]} u`."""
 
-    factor: Array
     orders: Array
     capacities: Array
-    on_laplacian: bool = eqx.field(static=True, default=False)
 
     @property
     def _scales(self) -> Array:

@@ -19,7 +19,7 @@ class Clusters(eqx.Module):
     @staticmethod
     def empty(slots: int, like: Array, compression: Compression) -> "Clusters":
         moments = jnp.zeros(
-            (slots * compression.sets * compression.basis.count, *like.shape), like.dtype
+            (slots * compression.sets * compression.basis.size, *like.shape), like.dtype
         )
         return Clusters(real(np.zeros(slots)), real(np.zeros(slots)), moments, compression)
 
@@ -50,7 +50,7 @@ class Clusters(eqx.Module):
     def absorb(self, term: Term, steps: Steps, rows: Array, age: Array, merge: Array) -> "Clusters":
         """Merge two neighbours, and put the block that leaves its window in the freed slot."""
         basis, sets, _ = self.compression
-        height = sets * basis.count
+        height = sets * basis.size
         newer, older = merge
         joint = self.lengths[newer] + self.lengths[older]
 

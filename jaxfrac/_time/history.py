@@ -155,5 +155,5 @@ def stored_rows(terms: Sequence[Term], layout: Layout, fast: bool) -> int:
     total = sum(_windows(layout, fast) * term.row_count(layout.size) for term in terms)
     for term in terms if fast else ():
         basis, sets, longest = term.compression(layout.size)
-        total += schedule(layout, longest).slots * sets * basis.count
+        total += schedule(layout, longest).slots * sets * basis.size
     return total

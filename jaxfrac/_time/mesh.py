@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import _status as rules
-from .._arguments import Absent, as_count, as_scalar, is_traced, unless_zero
+from .._arguments import Absent, as_count, as_scalar, is_sequence, is_traced, unless_zero
 from .._display import Specification
 from .._numerics import epsilon, ratio, real, real_dtype
 from .._status import Inspector, Status, describe, finite, positive
@@ -46,7 +46,7 @@ class Graded(Specification):
     ) -> None:
         self.t_end = as_scalar("t_end", t_end, positive(Status.T_END))
         self.grading = None if grading is None else as_scalar("grading", grading, rules.GRADING)
-        listed: Any = breaks if isinstance(breaks, list | tuple) or np.ndim(breaks) else (breaks,)
+        listed: Any = breaks if is_sequence(breaks) else (breaks,)
         self.breaks = tuple(
             unless_zero(time, as_scalar("breaks", time, finite(Status.BREAKS))) for time in listed
         )
@@ -72,7 +72,7 @@ def segment_steps(time: Graded) -> tuple[int, ...]:
 class Mesh(eqx.Module):
     """Graded segments between `edges`. A node is addressed as (segment, k), k = 0..count.
 
-    Steps after a break vanish when added to the time, so sizes never come from differences of times.
+    Steps after a break vanish when added to the time, so no size is a difference of times.
     """
 
     edges: Array

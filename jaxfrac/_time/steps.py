@@ -16,7 +16,7 @@ DAMPED_STEPS = 4
 
 
 class Layout(NamedTuple):
-    """Blocks of `size` steps. No block crosses a break: a segment's first starts with idle steps."""
+    """Blocks of `size` steps. None crosses a break: a segment's first starts with idle steps."""
 
     counts: tuple[int, ...]
     size: int
@@ -149,7 +149,7 @@ class Block(eqx.Module):
     @property
     def behind(self) -> Array:
         """(steps, nodes): one where the node precedes the target."""
-        return real(np.tri(*self.lags.shape))
+        return real(np.tri(len(self.lags), len(self.lags) + 1))
 
     @property
     def offsets(self) -> Array:

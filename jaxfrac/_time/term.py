@@ -38,8 +38,8 @@ class Term(eqx.Module):
     older ones through their moments against the polynomials of a cluster.
     """
 
-    factor: eqx.AbstractVar[Array]
-    on_laplacian: eqx.AbstractVar[bool]
+    factor: Array
+    on_laplacian: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def pointwise(self) -> bool:
@@ -72,7 +72,7 @@ class Term(eqx.Module):
 
     @abc.abstractmethod
     def far_weights(self, lags: Array, lengths: Array, sets: int) -> Array:
-        """(targets, clusters, sets, nodes): weights of moments at (targets, clusters, 1, nodes) lags."""
+        """(targets, clusters, sets, nodes): weights of moments. `lags` has one set."""
 
     def combine(self, weights: Array, lags: Array, rows: Array) -> Array:
         """Sum rows with (targets, rows) weights, and with the kernel's smooth part at `lags`."""

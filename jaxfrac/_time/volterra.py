@@ -4,7 +4,6 @@
 solution. At theta = 0 that is the paper's trapezoid rule.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,11 +20,9 @@ from .term import Compression, Local, Term
 class Volterra(Term):
     """`factor * integral of lag**-singularity * kernel(*points, lag) * v`. None stands for 1."""
 
-    factor: Array
     singularity: Array | None
     kernel: Formula | None
     points: tuple[Array, ...]
-    on_laplacian: bool = eqx.field(static=True)
 
     @property
     def pointwise(self) -> bool:
@@ -52,7 +49,7 @@ class Volterra(Term):
         partial = block.steps.sigma * block.steps.size
         at_node = partial * self._power(partial) / (2 - self._theta)
         weights = self.weights(block.steps, block.lags, block.behind)
-        weights += at_node[:, None] * real(np.eye(*weights.shape))
+        weights += at_node[:, None] * real(np.eye(len(weights), len(weights) + 1))
         at_target = self._with_kernel(at_node / (1 - self._theta), real(np.zeros(1)))
         return self._with_kernel(weights, block.lags), at_target
 

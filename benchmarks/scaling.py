@@ -1,0 +1,154 @@
+"""How time and memory grow with the steps, the grid and the number of parameters.
+
+    python benchmarks/scaling.py [steps] [floors] [grids] [gradients]
+
+Peak memory is that of a whole fresh process on the host, with JAX and its compiler.
+"""
+
+import multiprocessing
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from timing import print_machine, time_compiled
+
+import jaxfrac as jf
+from jaxfrac._space import solvers
+
+jax.config.update("jax_enable_x64", True)
+
+ALPHA = 0.5
+
+
+def rod(points, steps, alpha):
+    problem = jf.Problem((0, 1), alpha, initial=lambda x: jnp.sin(jnp.pi * x))
+    return jf.solve(problem, jf.Graded(1.0, steps), jf.FiniteDifference(points), save_at=1.0).u
+
+
+def plate(points, steps, alpha, **fields):
+    def initial(x, y):
+        return x * (1 - x) * y * (1 - y) * jnp.exp(x * y)
+
+    problem = jf.Problem([(0, 1), (0, 1)], alpha, initial=initial, **fields)
+    return jf.solve(problem, jf.Graded(1.0, steps), jf.Haar(points), save_at=1.0).u
+
+
+def uneven_plate(points, steps, alpha):
+    return plate(points, steps, alpha, diffusion=lambda x, y: 1 + x * y, velocity=(1.0, 0.5))
+
+
+def tabulated_plate(points, steps, alpha, diffusion):
+    return plate(points, steps, alpha, diffusion=diffusion)
+
+
+def _measure(model, points, steps, gradient, repeats):
+    arguments = [ALPHA]
+    if model is tabulated_plate:
+        axis = (np.arange(points) + 0.5) / points
+        arguments.append(1 + np.outer(axis, axis))
+
+    def loss(*parameters):
+        return jnp.sum(model(points, steps, *parameters) ** 2)
+
+    function = jax.value_and_grad(loss, range(len(arguments))) if gradient else loss
+    timing = time_compiled(function, *arguments, repeats=repeats)
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(timing.result)):
+        raise RuntimeError(f"{model.__name__} failed")
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    return timing.seconds, timing.compile_seconds, peak / 2**30
+
+
+def measure(model, points, steps, gradient=False, repeats=5):
+    """Print and return the seconds that a solve takes."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        job = fresh.submit(_measure, model, points, steps, gradient, repeats)
+        seconds, compile_seconds, peak = job.result()
+    print(
+        f"{model.__name__ + ', gradient' * gradient:26}{points:5} points{steps:7} steps"
+        f"{seconds:9.4f} s, compile {compile_seconds:4.1f} s, peak {peak:.2f} GiB",
+        flush=True,
+    )
+    return seconds
+
+
+def steps():
+    seconds = [measure(rod, 1000, count) for count in (1000, 10_000, 100_000)]
+    print(f"100,000 steps cost {seconds[2] / seconds[1]:.1f} times 10,000.")
+
+
+def tridiagonal_floor(points, count):
+    def chain(off, diagonal, rhs):
+        def step(_, rhs):
+            return lax.linalg.tridiagonal_solve(off, diagonal, off, rhs) + 1
+
+        return lax.fori_loop(0, count, step, rhs)
+
+    ones = np.ones(points - 1)
+    return time_compiled(chain, -ones, 3 * ones, ones[:, None]).seconds
+
+
+def product_floor(points, count):
+    def chain(basis, field):
+        def step(_, field):
+            return basis @ (basis.T @ field @ basis) @ basis.T
+
+        return lax.fori_loop(0, count, step, field)
+
+    basis = np.linalg.qr(np.random.default_rng(0).random((points, points)))[0]
+    return time_compiled(chain, basis, basis + 1).seconds
+
+
+def floors(cases=((rod, 1000, 10_000), (plate, 32, 1024), (plate, 128, 1024), (plate, 512, 128))):
+    """A step against one tridiagonal solve in 1D, and against four products in 2D."""
+    for model, points, count in cases:
+        seconds = time_compiled(partial(model, points, count), ALPHA).seconds
+        floor = (tridiagonal_floor if model is rod else product_floor)(points, count)
+        print(
+            f"{model.__name__:6}{points:5} points{count:7} steps: {1e6 * seconds / count:8.1f} us a"
+            f" step, floor {1e6 * floor / count:8.1f} us, ratio {seconds / floor:.1f}",
+            flush=True,
+        )
+
+
+def count_iterations(points, count):
+    """Of the Krylov method, in each step."""
+    counts, iterate = [], solvers.iterate
+
+    def counting(*arguments):
+        outcome = iterate(*arguments)
+        jax.debug.callback(lambda done: counts.append(int(done)), outcome.iterations)
+        return outcome
+
+    with mock.patch.object(solvers, "iterate", counting):
+        uneven_plate(points, count, ALPHA)
+        jax.effects_barrier()
+    return counts
+
+
+def grids():
+    measure(plate, 256, 64)
+    measure(plate, 1024, 64, repeats=2)
+    measure(uneven_plate, 512, 64, repeats=2)
+    for points in (32, 128, 512):
+        counts = count_iterations(points, 64)
+        print(f"{points} points: {np.mean(counts):.1f} iterations a step, at most {max(counts)}")
+
+
+def gradients():
+    for case in (rod, 1000, 4096), (tabulated_plate, 64, 256), (plate, 128, 1024):
+        value = measure(*case)
+        print(f"A value and gradient cost {measure(*case, gradient=True) / value:.1f} solves.")
+
+
+if __name__ == "__main__":
+    print_machine()
+    parts = {part.__name__: part for part in (steps, floors, grids, gradients)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
