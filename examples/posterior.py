@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from numpyro.diagnostics import summary
 from numpyro.infer import MCMC, NUTS, init_to_median
 
 import jaxfrac as jf
@@ -40,8 +41,12 @@ def main(intervals=32, steps=32, draws=1000, output="."):
     sampler = MCMC(kernel, num_warmup=draws // 2, num_samples=draws, progress_bar=False)
     print(f"Sampling. The synthetic data were made on a finer grid with {TRUTH}.")
     sampler.run(jax.random.key(0), readings, intervals, steps)
-    sampler.print_summary(prob=0.95)
     samples = sampler.get_samples()
+    for name, row in summary(samples, group_by_chain=False).items():
+        print(
+            f"{name:6}{row['mean']:.4f} +- {row['std']:.4f}, "
+            f"{row['n_eff']:.0f} effective draws, R-hat {row['r_hat']:.2f}"
+        )
 
     figure, ax = plt.subplots(figsize=(5.5, 4), layout="constrained")
     ax.plot(samples["alpha"], samples["K"], ".", ms=3, alpha=0.5, label="posterior draws")
