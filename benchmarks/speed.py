@@ -1,6 +1,6 @@
 """jaxfrac against the NumPy/SciPy baseline, on the same schemes and meshes, keeping every step.
 
-    python benchmarks/speed.py
+python benchmarks/speed.py
 """
 
 from functools import partial
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import gamma
-from timing import print_machine, time_call, time_compiled
+from timing import print_machine, time_baseline, time_compiled
 
 import jaxfrac as jf
 
@@ -77,13 +77,15 @@ def run_baseline(case, dimensions, points, steps, alpha):
 def main(size_1d=(1000, 4096), size_2d=(32, 40), names=tuple(CASES)):
     """Sizes are (points, steps). Returns each case's relative difference from the baseline."""
     print_machine()
-    print(f"{'':22}{'size':>12}{'baseline':>11}{'jaxfrac':>12}{'ratio':>7}{'compile':>9}  differ by")
+    print(
+        f"{'':22}{'size':>12}{'baseline':>11}{'jaxfrac':>12}{'ratio':>7}{'compile':>9}  differ by"
+    )
     differences = {}
     for name in names:
         case, dimensions = CASES[name]
         setting = case, dimensions, *(size_2d if dimensions == 2 else size_1d)
         ours = time_compiled(partial(run_jaxfrac, *setting), ALPHA, repeats=20)
-        theirs = time_call(run_baseline, *setting, ALPHA, repeats=3)
+        theirs = time_baseline(run_baseline, *setting, ALPHA)
         differences[name] = np.abs(ours.result - theirs.result).max() / np.abs(theirs.result).max()
         print(
             f"{name:22}{setting[2:]!s:>12}{theirs.seconds:9.2f} s{1e3 * ours.seconds:9.2f} ms"

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+from threadpoolctl import threadpool_limits
 
 
 class Timing(NamedTuple):
@@ -30,11 +31,28 @@ def time_compiled(function, *arguments, repeats=5):
 
     Pass the parameters as `arguments`, or XLA may do part of the work while it compiles.
     """
-    start = time.perf_counter()
-    compiled = jax.jit(function).lower(*arguments).compile()
-    compile_seconds = time.perf_counter() - start
-    timing = time_call(compiled, *arguments, repeats=repeats)
-    return timing._replace(compile_seconds=compile_seconds)
+    return time_in_turn((function, *arguments), repeats=repeats)[0]
+
+
+def time_in_turn(*calls, repeats=5):
+    """`time_compiled` for each (function, *arguments), in turn, so that drift spares their ratio."""
+    programs, timings = [], []
+    for function, *arguments in calls:
+        start = time.perf_counter()
+        programs.append((jax.jit(function).lower(*arguments).compile(), *arguments))
+        timings.append(Timing(float("inf"), time.perf_counter() - start, None))
+    for _ in range(repeats):
+        for index, (program, best) in enumerate(zip(programs, timings, strict=True)):
+            seconds, _, result = time_call(*program, repeats=1)
+            timings[index] = Timing(min(seconds, best.seconds), best.compile_seconds, result)
+    return timings
+
+
+def time_baseline(function, *arguments, repeats=2):
+    """The better of one BLAS thread and the default, since NumPy's and SciPy's pools can fight."""
+    with threadpool_limits(1, "blas"):
+        single = time_call(function, *arguments, repeats=repeats)
+    return min(single, time_call(function, *arguments, repeats=repeats), key=lambda t: t.seconds)
 
 
 def cpu_name():

@@ -71,7 +71,7 @@ def _cell_peclet(
 def _stability(equation: Equation, sigma: Any) -> Iterator[str]:
     if sigma is None or is_traced((sigma, equation.orders)):
         return
-    least = 1 - max(map(float, equation.orders)) / 2
+    least = 1 - min(map(float, equation.orders)) / 2
     if float(sigma) < least - 1e-6:
         yield (
             f"sigma = {float(sigma):g} is below 1 - alpha/2 = {least:g}, so the scheme may be "

@@ -29,6 +29,12 @@ def real(value: ArrayLike | Sequence[Any]) -> Array:
 
 def dot(left: ArrayLike, right: ArrayLike) -> Array:
     """Contract the last axis of `left` with the first of `right`, never in TF32."""
+    shape = jnp.shape(right)
+    # In reverse mode, XLA copies an operand of more than two axes to transpose it. Merging the
+    # axes prevents that, but it would gather a grid that is split among devices.
+    if len(shape) > 2 and jax.typeof(right).sharding.mesh.empty:
+        product = dot(left, jnp.reshape(right, (shape[0], -1)))
+        return product.reshape(product.shape[:-1] + shape[1:])
     return jnp.tensordot(left, right, 1, precision=lax.Precision.HIGHEST)
 
 

@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -11,6 +12,7 @@ if not os.environ.get("JAXFRAC_TEST_OPTIMISED"):
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
+import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
@@ -19,3 +21,11 @@ jax.config.update("jax_num_cpu_devices", 4)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def forget_programs():
+    """Hundreds of cached programs slow every later test, and few serve more than one file."""
+    yield
+    jax.clear_caches()
+    gc.collect()

@@ -1,4 +1,6 @@
-"""The Allen-Cahn and mobile-immobile examples, at a small size."""
+"""The examples of forward solves, at a small size."""
+
+import re
 
 import allen_cahn
 import jax.numpy as jnp
@@ -6,6 +8,7 @@ import mobile_immobile
 import mpmath
 import numpy as np
 import pytest
+import two_processes
 from mobile_immobile import DISPERSION, GAMMA, PULSE, TRAPPING, VELOCITY
 from pymittagleffler import mittag_leffler
 
@@ -53,3 +56,19 @@ def test_mobile_immobile_matches_laplace_inversion_and_its_power_law(tmp_path):
     assert slope == pytest.approx(-(1 + GAMMA), abs=0.02)
     assert outflow[-1] == pytest.approx(mobile_immobile.theoretical_tail(t[-1]), rel=0.02)
     assert (tmp_path / "mobile_immobile.png").exists()
+
+
+def test_two_processes_share_a_grid_and_agree_with_one():
+    points = 8
+    wave = np.sin(np.pi * (np.arange(points) + 0.5) / points)
+    energies = [
+        two_processes.energy(0.6 + shift, np.outer(wave, wave)) for shift in (0, 1e-5, -1e-5)
+    ]
+    expected = energies[0], (energies[1] - energies[2]) / 2e-5
+    lines = two_processes.main(points)
+    assert len(lines) == 2
+    for line in lines:
+        assert "4 of 8 rows" in line
+        np.testing.assert_allclose(
+            np.array(re.findall(r"-?0\.\d+", line), float), expected, atol=1e-8
+        )

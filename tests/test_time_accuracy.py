@@ -53,7 +53,7 @@ def curved(x):
 
 
 FEATURES = {
-    "two orders and a varying capacity": {"alpha": (1.0, 0.4), "capacity": (1.0, lambda x: 3 + x)},
+    "two orders": {"alpha": (1.0, 0.4), "capacity": (1.0, 3.0)},
     "two kernels and a nonlinear term": {
         "alpha": 0.7,
         "capacity": 2.0,
@@ -71,6 +71,16 @@ def test_second_order_in_1d(feature):
         for steps in (32, 64)
     ]
     assert_order(errors, 2)
+
+
+@pytest.mark.parametrize("orders", [(1.0, 0.6), (0.9, 0.1)])
+def test_second_order_where_each_order_rules_a_part_of_the_domain(orders):
+    capacity = (lambda x: 1.0 * (x > 0.5), lambda x: 1.0 * (x <= 0.5))
+    problem, exact = manufacture(
+        [(0, 1)], orders, lambda x: 1 + x * x, (0, orders[0], 3), capacity=capacity, diffusion=0.05
+    )
+    times = jf.Graded(1.0, 256), jf.Graded(1.0, 512)
+    assert_order([max_error(jf.solve(problem, time, SPACE), exact) for time in times], 2)
 
 
 def test_second_order_in_2d_with_everything_at_once():

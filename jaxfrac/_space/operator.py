@@ -36,6 +36,15 @@ class Operator(eqx.Module):
             return jax.linear_transpose(self.apply, c)(c)[0]
         return self.on_padded(self.grid.pad(c))
 
+    @property
+    def norm(self) -> Array:
+        """A rough bound in the maximum norm, for judging rounding errors."""
+        total = abs(self.shift).max()
+        for axis, speed in zip(self.grid.axes, self.velocity, strict=True):
+            total += 4 * abs(self.diffusion).max() / axis.spacing**2
+            total += 0 if speed is None else abs(speed).max() / axis.spacing
+        return total
+
     def uniform_along(self, dim: int) -> bool:
         """Whether the modes of this axis decouple."""
         coefficients = jax.tree.leaves((self.shift, self.diffusion, self.velocity))

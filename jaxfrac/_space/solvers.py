@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import epsilon
+from .._numerics import epsilon, single_precision
 from .block_elimination import solve_by_blocks, stored_numbers
 from .grid import Grid
 from .krylov import Outcome, iterate
@@ -51,11 +51,18 @@ class LinearSolver(eqx.Module):
         def apply(c: Array) -> Array:
             return operator.apply(c, transposed)
 
+        def solves(c: Array) -> Array:
+            """The true residual, since a recurrence can drift and elimination can lose accuracy."""
+            rounding = 100 * epsilon() * operator.norm * abs(c).max()
+            allowed = (1e-4 if single_precision() else 1e-9) * abs(rhs).max() + rounding
+            return abs(apply(c) - rhs).max() <= allowed
+
         grid = operator.grid
         can_fall_back = grid.rank == 2 and stored_numbers(grid) <= _LARGEST_FALLBACK
         # Past this many iterations, block elimination is the cheaper way.
         limit = 64 + max(grid.shape) if can_fall_back else _MOST_ITERATIONS
         outcome = iterate(apply, self.approximate(operator, transposed), rhs, guess, limit)
+        outcome = outcome._replace(converged=outcome.converged & solves(outcome.solution))
         if not can_fall_back:
             return outcome
 
@@ -64,9 +71,7 @@ class LinearSolver(eqx.Module):
             # Tied to the loop's state, or XLA would hoist the factorisation and always run it.
             tied, _ = lax.optimization_barrier((operator, tried))
             solution = solve_by_blocks(tied, rhs, transposed)
-            # Block rows are not exchanged, so elimination can lose its accuracy.
-            converged = abs(apply(solution) - rhs).max() <= epsilon() ** 0.6 * abs(rhs).max()
-            return ~tried, Outcome(solution, converged, outcome.iterations)
+            return ~tried, Outcome(solution, solves(solution), outcome.iterations)
 
         # A loop of no pass or one, since under vmap a cond would run both branches every time.
         return lax.while_loop(lambda state: ~state[0], fall_back, (outcome.converged, outcome))[1]

@@ -26,6 +26,11 @@ class Bands(NamedTuple):
     def diagonal(self) -> Array:
         return self.total - self.lower - self.upper
 
+    def off_diagonals(self, transposed: bool) -> Pair:
+        if transposed:
+            return jnp.roll(self.upper, 1, 0), jnp.roll(self.lower, -1, 0)
+        return self.lower, self.upper
+
     def dense(self) -> Array:
         identity = jnp.eye(len(self.total), dtype=self.total.dtype)
         bands = zip((-1, 0, 1), (self.lower, self.diagonal, self.upper), strict=True)
@@ -35,11 +40,13 @@ class Bands(NamedTuple):
 def solve_bands(bands: Bands, rhs: Array, cyclic: bool, transposed: bool) -> Array:
     """It is not meant to be differentiated."""
     if not cyclic:
-        # On a CPU, loops match LAPACK on one system, and run across a batch in SIMD.
+        # On a CPU these beat LAPACK: a batch of systems runs in SIMD, and so does the halving of
+        # one long system.
+        levels = 2 * (rhs.ndim == 1 and len(rhs) >= 128)
         return lax.platform_dependent(
             bands,
             rhs,
-            cpu=functools.partial(_eliminate, transposed=transposed),
+            cpu=functools.partial(_reduce, transposed=transposed, levels=levels),
             default=functools.partial(solve_pivoted, transposed=transposed),
         )
     # Sherman and Morrison: the entries that wrap round are `column` times `row`.
@@ -58,9 +65,7 @@ def solve_bands(bands: Bands, rhs: Array, cyclic: bool, transposed: bool) -> Arr
 
 def solve_pivoted(bands: Bands, rhs: Array, transposed: bool = False) -> Array:
     """LAPACK's or cuSPARSE's solve, which JAX can differentiate. No entry may wrap round."""
-    lower, upper = bands.lower, bands.upper
-    if transposed:
-        lower, upper = jnp.roll(upper, 1, 0), jnp.roll(lower, -1, 0)
+    lower, upper = bands.off_diagonals(transposed)
     below, centre, above = (jnp.moveaxis(band, 0, -1) for band in (lower, bands.diagonal, upper))
     solve = functools.partial(lax.linalg.tridiagonal_solve, below, centre, above)
     if lower.ndim == 1:
@@ -68,11 +73,37 @@ def solve_pivoted(bands: Bands, rhs: Array, transposed: bool = False) -> Array:
     return jnp.moveaxis(solve(jnp.moveaxis(rhs, 0, -1)[..., None])[..., 0], -1, 0)
 
 
+def _reduce(bands: Bands, rhs: Array, transposed: bool, levels: int) -> Array:
+    """Cyclic reduction: remove the odd rows `levels` times, and then eliminate in order."""
+    if not levels:
+        return _eliminate(bands, rhs, transposed)
+    count = len(rhs)
+
+    def split(array: Array, filler: float = 0) -> Pair:
+        array = jnp.pad(array, (0, -count % 2**levels), constant_values=filler)
+        return array[0::2], array[1::2]
+
+    def previous(odd: Array) -> Array:
+        return jnp.pad(odd[:-1], (1, 0))
+
+    even, odd = map(Bands._make, zip(*map(split, bands, (0, 1, 0)), strict=True))
+    below, above, known = map(split, (*bands.off_diagonals(transposed), rhs))
+    inverse = 1 / odd.diagonal
+    lower, total, upper, value = (part * inverse for part in (*odd, known[1]))
+    reduced = Bands(
+        -even.lower * previous(lower),
+        even.total - even.lower * previous(total) - even.upper * total,
+        -even.upper * upper,
+    )
+    remainder = known[0] - below[0] * previous(value) - above[0] * value
+    at_even = _reduce(reduced, remainder, transposed, levels - 1)
+    at_odd = value - inverse * (below[1] * at_even + above[1] * jnp.pad(at_even[1:], (0, 1)))
+    return jnp.stack([at_even, at_odd], 1).ravel()[:count]
+
+
 def _eliminate(bands: Bands, rhs: Array, transposed: bool) -> Array:
     """Thomas's algorithm, on row sums so that an M-matrix needs no subtraction."""
-    below, above = bands.lower, bands.upper
-    if transposed:  # The pivots stay the same.
-        below, above = jnp.roll(above, 1, 0), jnp.roll(below, -1, 0)
+    below, above = bands.off_diagonals(transposed)  # The pivots are the same either way.
 
     def down(carry: Pair, row: tuple[Bands, Array, Array]) -> tuple[Pair, Pair]:
         (share, previous), ((lower, total, upper), below, value) = carry, row
@@ -86,7 +117,6 @@ def _eliminate(bands: Bands, rhs: Array, transposed: bool) -> Array:
         return value, value
 
     zero = jnp.zeros_like(rhs[0])
-    inverse, reduced = lax.scan(down, (jnp.zeros_like(bands.total[0]), zero), (bands, below, rhs))[
-        1
-    ]
+    start = jnp.zeros_like(bands.total[0]), zero
+    _, (inverse, reduced) = lax.scan(down, start, (bands, below, rhs))
     return lax.scan(up, zero, (above * inverse, reduced), reverse=True)[1]

@@ -11,9 +11,8 @@ from .._numerics import dot, leading, real, trailing
 from .._space.grid import Data
 from .._space.solvers import LinearSolver
 from .._status import Inspector, Status, Verdict, finite
-from .._time.history import History, Slots
+from .._time.history import History, Recalled, Slots
 from .._time.steps import Block, Steps
-from .._time.term import Local
 from .._time.volterra import Volterra
 from .assembly import Assembly, sample
 from .newton import Nonlinearity
@@ -21,10 +20,11 @@ from .system import BlockSystem, Coupling, observe, solve_block
 
 
 class State(eqx.Module):
-    """Everything at a block's start. `c` and `data` have a leading axis of length one."""
+    """Everything at a block's start. The fields have a leading axis of length one."""
 
     c: Array
     data: Data
+    increment: Array | None  # Of u over the last step; None if no term needs it.
     history: History | None  # None if the whole run is one block.
     verdict: Verdict
 
@@ -57,26 +57,26 @@ def advance(
             jnp.broadcast_to(source, shape[:1] + source.shape[1:]),
             steps.target,
         )
-    recalled, history = [real(0)] * len(terms), None
     if state.history:
         recalled, history = state.history.recall(terms, block)
+    else:
+        recalled, history = [Recalled(term.local(block), real(0)) for term in terms], None
     couplings = []
-    for term, known in zip(terms, recalled, strict=True):
-        local = term.local(block)
+    for term, (local, known) in zip(terms, recalled, strict=True):
         if isinstance(term, Volterra) and term.kernel and local.start is not None:
             admit = functools.partial(inspector.admit, finite(Status.KERNEL), times=steps.target)
-            # `start` sums the kernel over the block, so it shows any value that is not finite.
-            at_start = admit(local.start)
-            local = Local(jnp.where(inspector.verdict.ok, local.matrix, 0), at_start)
+            local = local._replace(start=admit(local.start))
             known = admit(known) if state.history else known
         coupling = Coupling(term.factor, local.matrix, term.on_laplacian)
         couplings.append(coupling)
         if local.start is not None:
             weights = trailing(local.start, len(shape) - local.start.ndim)
             known += weights * observe(grid, start, term.on_laplacian)
+        if local.carried is not None and state.increment is not None:
+            known += trailing(local.carried, grid.rank) * state.increment
         if has_data and (term.on_laplacian or grid.axes[0].spline):
             drift = observe(grid, grid.pad(jnp.zeros(shape, rhs.dtype), moved), term.on_laplacian)
-            known += coupling.mix(local.matrix, drift)
+            known += coupling.mix(drift)
         rhs -= leading(term.factor, len(shape)) * known
 
     # Idle steps, and all steps after a failure, change nothing.
@@ -102,7 +102,9 @@ def advance(
         ]
         history = history.record(terms, block, rows, slots)
     values = grid.values(start) + grid.values(padded)[1:]
-    end = State(state.c + changes[-1:], _rows(data, slice(-1, None)), history, inspector.verdict)
+    increment = None if state.increment is None else grid.values(padded[-1:] - padded[-2:-1])
+    last_data = _rows(data, slice(-1, None))
+    end = State(state.c + changes[-1:], last_data, increment, history, inspector.verdict)
     return end, values, _rows(data, slice(1, None))
 
 

@@ -80,7 +80,8 @@ class Assembly(eqx.Module):
         terms: list[Term] = [Caputo(one, orders, means)]
         if any(capacity.size > 1 for capacity in capacities):
             terms = [
-                Caputo(field, orders[k : k + 1], real([1])) for k, field in enumerate(capacities)
+                Caputo(field, orders[k : k + 1], real([1]), off_sigma=len(orders) > 1)
+                for k, field in enumerate(capacities)
             ]
         for kernel in equation.kernels:
             in_space, in_lag = separate(kernel.function)

@@ -13,6 +13,7 @@ from .._space.grid import Data, Grid
 from .._space.methods import Space
 from .._space.solvers import LinearSolver
 from .._status import Inspector, Rule, Status, Verdict
+from .._time.caputo import Caputo
 from .._time.history import History
 from .._time.mesh import Graded, Mesh
 from .._time.steps import Scheme, tabulate
@@ -40,8 +41,11 @@ def march(
     inspector = Inspector()
     assembly = Assembly.build(equation, space, inspector)
     grid, mesh = assembly.grid, Mesh.build(time, assembly.orders.max(), inspector)
+    off_sigma = any(isinstance(term, Caputo) and term.off_sigma for term in assembly.terms)
     if sigma is not None:
         sigma = inspector.admit(rules.SIGMA, real(sigma))
+    elif off_sigma:
+        sigma = 1 - assembly.orders.min() / 2  # Below its own sigma, a corrected term is unstable.
     if save_at is not None:
         save_at = inspector.admit(Rule(Status.SAVE_AT, mesh.contains, 0.0), real(save_at))
     output = Output.build(mesh, save_at)
@@ -63,14 +67,13 @@ def march(
         state, values, data = step(assembly, solver, state, steps, slots)
         if not grid.axes[0].spline:
             values = grid.with_walls(values, data)
-        buffers, emitted = output.store(buffers, steps, (values, data))
-        return (state, buffers), emitted
+        return (state, output.store(buffers, steps, (values, data))), None
 
     carry = (
-        State(c, data, history, inspector.verdict),
+        State(c, data, jnp.zeros_like(c) if off_sigma else None, history, inspector.verdict),
         output.start((assembly.initial[None], data)),
     )
-    (state, buffers), emitted = _scan(
+    (state, buffers), _ = _scan(
         body, carry, (table, slots), plan.group, time.steps if options.progress else None
     )
     inspector = Inspector(state.verdict)
@@ -78,7 +81,7 @@ def march(
         inspector.require(state.history.faithful, Status.COMPRESSION)
     u, data = jax.tree.map(
         lambda leaf: unless_failed(inspector.verdict.ok, leaf),
-        output.finish(buffers, emitted, plan.layout),
+        output.finish(buffers),
     )
     return Run(mesh.times() if save_at is None else save_at, u, data, grid, mesh, inspector.verdict)
 

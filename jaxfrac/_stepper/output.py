@@ -5,66 +5,50 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._numerics import trailing
 from .._time.mesh import Mesh
-from .._time.steps import Layout, Steps
+from .._time.steps import Steps
 
 
 class Output(eqx.Module):
-    """Keeps every node, which the scan emits, or three for each saved time, in a carried buffer."""
+    """Buffers that the scan carries, with a slot for every node or three for each saved time."""
 
-    nodes: Array | None  # (times, 3): where the saved times are read. None saves the nodes.
+    slot_of_node: Array  # `kept`, which is out of range, for a node that is not kept.
+    slots: Array | None  # (times, 3): where the saved times are read. None saves the nodes.
     weights: Array | None
-    slot_of_node: Array | None  # None if every node is kept.
     kept: int = eqx.field(static=True)
 
     @staticmethod
     def build(mesh: Mesh, save_at: Array | None) -> "Output":
         count = sum(mesh.counts) + 1
         if save_at is None:
-            return Output(None, None, None, count)
+            return Output(jnp.arange(count), None, None, count)
         nodes, weights = mesh.interpolation(save_at)
         if nodes.size >= count:
-            return Output(nodes, weights, None, count)
+            return Output(jnp.arange(count), nodes, weights, count)
         slot_of_node = jnp.full(count, nodes.size).at[nodes.ravel()].min(jnp.arange(nodes.size))
-        return Output(slot_of_node[nodes], weights, slot_of_node, nodes.size)
+        return Output(slot_of_node, slot_of_node[nodes], weights, nodes.size)
 
     def start(self, first: Any) -> Any:
         """The buffers, holding node 0. Leaves of `first` have a leading axis of length one."""
-        if self.slot_of_node is None:
-            return first
         holds_first = jnp.arange(self.kept) == self.slot_of_node[0]
         return jax.tree.map(
             lambda leaf: jnp.where(trailing(holds_first, leaf.ndim - 1), leaf, 0), first
         )
 
-    def store(self, buffers: Any, steps: Steps, states: Any) -> tuple[Any, Any]:
-        """The new buffers, and what the scan should emit."""
-        if self.slot_of_node is None:
-            return buffers, states
+    def store(self, buffers: Any, steps: Steps, states: Any) -> Any:
         slots = jnp.where(steps.active > 0, self.slot_of_node[steps.node], self.kept)
         # Adding to zeros, unlike setting, transposes to a plain gather.
-        return jax.tree.map(
-            lambda old, new: old.at[slots].add(new, mode="drop"), buffers, states
-        ), None
+        return jax.tree.map(lambda old, new: old.at[slots].add(new, mode="drop"), buffers, states)
 
-    def finish(self, buffers: Any, emitted: Any, layout: Layout) -> Any:
-        def without_idle_steps(first: Array, blocks: Array) -> Array:
-            rows = blocks.reshape(-1, *first.shape[1:])
-            ends = np.cumsum(layout.blocks) * layout.size
-            spans = zip(ends - layout.counts, ends, strict=True)
-            return jnp.concatenate([first, *(rows[start:end] for start, end in spans)])
-
-        if self.slot_of_node is None:
-            buffers = jax.tree.map(without_idle_steps, buffers, emitted)
-        nodes, weights = self.nodes, self.weights
-        if nodes is None or weights is None:
+    def finish(self, buffers: Any) -> Any:
+        slots, weights = self.slots, self.weights
+        if slots is None or weights is None:
             return buffers
         return jax.tree.map(
-            lambda kept: (trailing(weights, kept.ndim - 1) * kept[nodes]).sum(1), buffers
+            lambda kept: (trailing(weights, kept.ndim - 1) * kept[slots]).sum(1), buffers
         )
 
 

@@ -42,10 +42,10 @@ def make_plan(
     points = math.prod(shape)
     field = points * real_dtype().itemsize
     pointwise = any(term.pointwise for term in terms)
-    # Within a block each step reads the whole block, which should stay in cache.
-    largest = 32 if points <= 2**15 else 16 if points <= 2**18 else 8
+    # Each step reads its whole block, which should stay in cache; each block has a fixed cost.
+    largest = 24 if points <= 2**11 else 32 if points <= 2**15 else 16 if points <= 2**18 else 8
     if pointwise:
-        largest = max(largest // 2, 8)
+        largest = 16 if points <= 2**15 else 8
     elif sum(counts) <= 64 and points <= 2**12 and options.history != "fast":
         largest = 64
     layout = Layout.fitting(counts, largest)
@@ -57,7 +57,7 @@ def make_plan(
     rows = stored_rows(terms, layout, fast)
     fields = {
         'linear_solver="dense"; use linear_solver="auto"': 3 * points * options.dense,
-        "keeping every step; pass save_at with a few times, or coarsen the grid": 2 * saved,
+        "keeping every step; pass save_at with a few times, or coarsen the grid": saved,
         "the history; " + 'use history="fast", or ' * (not fast) + "coarsen the grid": rows,
         "the work arrays; coarsen the grid": layout.size * (6 + 2 * layout.size * pointwise),
     }

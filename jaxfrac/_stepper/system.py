@@ -38,12 +38,20 @@ class Coupling(eqx.Module):
     matrix: Array
     on_laplacian: bool = eqx.field(static=True)
 
-    def mix(self, weights: Array, rows: Array) -> Array:
-        """`weights` is the matrix, or one of its rows or columns."""
+    def mix(self, rows: Array) -> Array:
+        """`matrix @ rows`"""
         if self.matrix.ndim == 2:
-            return dot(weights, rows)
-        leading = weights.ndim - rows.ndim
-        return jnp.sum(weights * jnp.expand_dims(rows, range(leading)), axis=leading)
+            return dot(self.matrix, rows)
+        return jnp.sum(self.matrix * rows[None], axis=1)
+
+    def mix_one(self, step: Array, rows: Array, transposed: bool) -> Array:
+        """One step of `mix`, or of its transpose."""
+        if self.matrix.ndim == 2:
+            return dot(self.matrix[:, step] if transposed else self.matrix[step], rows)
+        # Written out, the sum is one vectorised loop; XLA's reduction takes three times as long.
+        weights = self.matrix[:, step] if transposed else self.matrix[step]
+        first, *rest = (weight * row for weight, row in zip(weights, rows, strict=True))
+        return sum(rest, first)
 
 
 class BlockSystem(eqx.Module):
@@ -61,7 +69,7 @@ class BlockSystem(eqx.Module):
         total = self.operator.on_padded(padded)
         for coupling in self.couplings:
             seen = observe(grid, padded, coupling.on_laplacian)
-            total += scaled(coupling.factor, coupling.mix(coupling.matrix, seen))
+            total += scaled(coupling.factor, coupling.mix(seen))
         return total
 
     def residual(self, c: Array) -> Array:
@@ -106,14 +114,14 @@ class BlockSystem(eqx.Module):
             step, known = inputs
             for coupling in self.couplings:
                 if transposed:
-                    pulled = coupling.factor * coupling.mix(coupling.matrix[:, step], solved)
+                    pulled = coupling.factor * coupling.mix_one(step, solved, transposed)
                     back = jax.linear_transpose(
                         lambda c, kind=coupling.on_laplacian: seen(c, kind), known
                     )
                     known -= back(pulled)[0]
                 else:
                     rows = observed[coupling.on_laplacian]
-                    known -= coupling.factor * coupling.mix(coupling.matrix[step], rows)
+                    known -= coupling.factor * coupling.mix_one(step, rows, transposed)
             operator = self.step_operator(step, slopes)
             if self.nonlinearity and slopes is None:
                 # After a failure, NaN makes every later iteration stop at once.

@@ -1,5 +1,6 @@
 """Caputo derivatives by L2-1sigma (Alikhanov) or L1, as sums over the increments of u."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +19,8 @@ class Caputo(Term):
 
     orders: Array
     capacities: Array
+    # Whether sigma is another order's: no one sigma suits orders whose mix varies in space.
+    off_sigma: bool = eqx.field(static=True, default=False)
 
     @property
     def _scales(self) -> Array:
@@ -30,7 +33,15 @@ class Caputo(Term):
         steps = block.steps
         current = steps.sigma * self._powers(self._scales, steps.sigma * steps.size)
         weights = self.weights(steps, block.lags, block.behind) + jnp.diag(current)
-        return Local(dot(weights, jnp.diff(block.to_nodes, axis=0)))
+        carried = None
+        if self.off_sigma:
+            # The current step's curvature then no longer cancels, so take it from the step before,
+            # tapered by the ratio of the two sizes, which keeps a steep mesh stable.
+            bend = current * (2 * steps.sigma / (2 - self.orders) - 1) * (steps.ahead > 0)
+            behind = bend * ratio(steps.size, steps.size + steps.size_before)
+            weights += jnp.diag(bend - behind) - jnp.diag(behind[1:], -1)
+            carried = -behind * real(np.arange(len(behind)) == 0)
+        return Local(dot(weights, jnp.diff(block.to_nodes, axis=0)), carried=carried)
 
     def row_count(self, block_size: int) -> int:
         return block_size
@@ -48,7 +59,7 @@ class Caputo(Term):
 
     def compression(self, block_size: int) -> Compression:
         # Steps grow, so the step before a block is at most 1 / block_size of it.
-        return Compression(Chebyshev(8 if single_precision() else 14, 1 + 1 / block_size))
+        return Compression(Chebyshev(8 if single_precision() else 12, 1 + 1 / block_size))
 
     def moments(self, steps: Steps, span: Array, compression: Compression) -> Array:
         before = jnp.where(steps.ahead[:1] > 0, steps.active[:1] * steps.size_before[:1], 0)

@@ -57,7 +57,7 @@ class Clusters(eqx.Module):
         def lifted(slot: Array, offset: Array) -> Array:
             share = ratio(self.lengths[slot], positive_length(joint))
             # An empty slot's nodes all fall on one position, so nothing is extrapolated.
-            transfer = basis.cardinal(ratio(offset, positive_length(joint)) + share * basis.nodes).T
+            transfer = basis.cardinal(ratio(offset, positive_length(joint)) + share * basis.nodes)
             moments = lax.dynamic_slice_in_dim(self.moments, slot * height, height)
             parts = jnp.split(moments, sets)
             return jnp.concatenate([dot(share**m * transfer, part) for m, part in enumerate(parts)])

@@ -6,6 +6,7 @@ each segment, and O(log steps) clusters, on which the kernel is interpolated at 
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +18,14 @@ from .._numerics import dot, flat, put, ratio, real, single_precision, trailing
 from .clusters import Clusters, positive_length
 from .schedule import schedule
 from .steps import Block, Layout, Steps
-from .term import Term
+from .term import Local, Term
+
+
+class Recalled(NamedTuple):
+    """What a block's targets get from a term, before its factor."""
+
+    local: Local
+    past: Array  # From earlier blocks.
 
 
 class Slots(eqx.Module):
@@ -34,6 +42,7 @@ class History(eqx.Module):
     # These have an entry for each term, or are empty in the direct history.
     clusters: tuple[Clusters, ...]
     polynomial: tuple[Array | None, ...]
+    t_end: Array
     roughness: Array  # For each term: the largest interpolation error and kernel size so far.
 
     @staticmethod
@@ -45,13 +54,14 @@ class History(eqx.Module):
         windows = _windows(layout, fast)
         idle = jax.tree.map(lambda leaf: jnp.repeat(leaf[:1], windows, axis=0), steps)
         idle = eqx.tree_at(lambda table: table.active, idle, jnp.zeros_like(idle.active))
+        t_end = lax.stop_gradient(steps.end[-1, -1])
         clusters, merges, polynomial = [], [], []
         for term in terms if fast else ():
             compression = term.compression(layout.size)
             slots, merge = schedule(layout, compression.longest)
             clusters.append(Clusters.empty(slots, like, compression))
             merges.append(jnp.asarray(merge, jnp.uint32))
-            frozen, t_end = lax.stop_gradient((term, steps.end[-1, -1]))
+            frozen = lax.stop_gradient(term)
             polynomial.append(frozen.is_polynomial(t_end, sum(layout.counts), compression.basis))
         history = History(
             idle,
@@ -62,40 +72,40 @@ class History(eqx.Module):
             ),
             tuple(clusters),
             tuple(polynomial),
+            t_end,
             real(np.zeros((len(terms), 2))),
         )
         window = layout.segments if fast else np.minimum(np.arange(blocks), windows - 1)
         return history, Slots(jnp.asarray(window, jnp.uint32), tuple(merges))
 
-    def recall(self, terms: Sequence[Term], block: Block) -> "tuple[list[Array], History]":
-        """For each term, what earlier blocks give to this block's targets, before its factor."""
-        sums, roughness = [], []
+    def recall(self, terms: Sequence[Term], block: Block) -> "tuple[list[Recalled], History]":
+        parts, roughness = [], []
         for index, term in enumerate(terms):
             ways = [functools.partial(way, term, index, block) for way in (self._pool, self._sum)]
             polynomial = self.polynomial[index] if self.clusters else None
-            total, rough = ways[1]() if polynomial is None else lax.cond(polynomial, *ways)
-            sums.append(total)
+            part, rough = ways[1]() if polynomial is None else lax.cond(polynomial, *ways)
+            parts.append(part)
             roughness.append(rough)
         worst = jnp.maximum(self.roughness, jnp.stack(roughness))
-        return sums, eqx.tree_at(lambda history: history.roughness, self, worst)
+        return parts, eqx.tree_at(lambda history: history.roughness, self, worst)
 
     def _window_weights(self, term: Term, offsets: Array) -> tuple[Array, Array]:
         """The weights of the windows' rows, and the lags of their nodes: (targets, all) each."""
         lags = trailing(offsets, 2) + (self.ages[:, None] + self.steps.remaining())[None]
         everything = jnp.ones_like(lags[:, 0])
-        return flat(jax.vmap(term.weights, (0, 1, None), 1)(self.steps, lags, everything)), flat(
-            lags
-        )
+        weights = jax.vmap(term.weights, (0, 1, None), 1)(self.steps, lags, everything)
+        return flat(weights), flat(lags)
 
-    def _sum(self, term: Term, index: int, block: Block) -> tuple[Array, Array]:
+    def _sum(self, term: Term, index: int, block: Block) -> tuple[Recalled, Array]:
         total = term.combine(*self._window_weights(term, block.offsets), self.rows[index])
-        if not self.clusters:
-            return total, real([0, 0])
-        clusters = self.clusters[index]
-        rough = Clusters.roughness(*lax.stop_gradient((clusters, term, block)))
-        return total + clusters.recall(term, block.offsets), rough
+        rough = real([0, 0])
+        if self.clusters:
+            clusters = self.clusters[index]
+            total += clusters.recall(term, block.offsets)
+            rough = Clusters.roughness(*lax.stop_gradient((clusters, term, block)))
+        return Recalled(term.local(block), total), rough
 
-    def _pool(self, term: Term, index: int, block: Block) -> tuple[Array, Array]:
+    def _pool(self, term: Term, index: int, block: Block) -> tuple[Recalled, Array]:
         """The sum through one cluster of the whole past, which takes few values of the kernel."""
         clusters, now = self.clusters[index], real([0])
         weights, near = self._window_weights(term, now)
@@ -104,14 +114,13 @@ class History(eqx.Module):
         def cardinal(lags: Array) -> Array:
             # Only empty slots lie outside the past.
             positions = ratio(lags.ravel(), positive_length(span))
-            return clusters.compression.basis.cardinal(
-                jnp.where(positions < 1.0001, positions, 0)
-            ).T
+            return clusters.compression.basis.cardinal(jnp.where(positions < 1.0001, positions, 0))
 
         moments = dot(cardinal(near) * weights, self.rows[index])
         moments += dot(cardinal(clusters.lags(now)), clusters.moments)
         pool = Clusters(now, span[None], moments, clusters.compression)
-        return pool.recall(term, block.offsets), real([0, 0])
+        local = term.polynomial_local(block, self.t_end, clusters.compression.basis)
+        return Recalled(local, pool.recall(term, block.offsets)), real([0, 0])
 
     def record(
         self, terms: Sequence[Term], block: Block, rows: Sequence[Array], slots: Slots
@@ -136,6 +145,7 @@ class History(eqx.Module):
             ),
             tuple(clusters),
             self.polynomial,
+            self.t_end,
             self.roughness,
         )
 

@@ -22,13 +22,15 @@ class Compression(NamedTuple):
 
 
 class Local(NamedTuple):
-    """A term's dependence on its own block: `matrix @ z + start * (value at the block's start)`.
+    """A term's dependence on its own block: `matrix @ z + start * u_0 + carried * (u_0 - u_-1)`.
 
-    Both have further axes for space if the kernel varies there in a way that does not factor out.
+    u_0 is the value at the block's start, and u_-1 one step earlier. There are further axes for
+    space if the kernel varies there in a way that does not factor out.
     """
 
     matrix: Array
     start: Array | None = None
+    carried: Array | None = None
 
 
 class Term(eqx.Module):
@@ -88,3 +90,7 @@ class Term(eqx.Module):
     def is_polynomial(self, t_end: Array, steps: int, basis: Chebyshev) -> Array | None:
         """Whether one cluster could hold the whole past. None if that would save little."""
         return None
+
+    def polynomial_local(self, block: Block, t_end: Array, basis: Chebyshev) -> Local:
+        """`local`, from few values of the kernel. Valid if `is_polynomial`."""
+        return self.local(block)

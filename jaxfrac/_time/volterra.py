@@ -4,6 +4,8 @@
 solution. At theta = 0 that is the paper's trapezoid rule.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,9 @@ from .chebyshev import Chebyshev
 from .power_law import binomial_series, power_moments
 from .steps import Block, Steps
 from .term import Compression, Local, Term
+
+# From weights and their lags to the weights times the kernel.
+_Weigh = Callable[[Array, Array], Array]
 
 
 class Volterra(Term):
@@ -44,24 +49,35 @@ class Volterra(Term):
         rank = len(self.points)
         return trailing(weights, rank) * self.kernel(*self.points, trailing(lags, rank))
 
-    def _local_weights(self, block: Block) -> tuple[Array, Array]:
+    def _local_weights(self, block: Block, weigh: _Weigh) -> tuple[Array, Array]:
         """The weights of the block's nodes, and of each target's own value."""
         partial = block.steps.sigma * block.steps.size
         at_node = partial * self._power(partial) / (2 - self._theta)
         weights = self.weights(block.steps, block.lags, block.behind)
         weights += at_node[:, None] * real(np.eye(len(weights), len(weights) + 1))
-        at_target = self._with_kernel(at_node / (1 - self._theta), real(np.zeros(1)))
-        return self._with_kernel(weights, block.lags), at_target
+        return weigh(weights, block.lags), weigh(at_node / (1 - self._theta), real([0]))
 
-    def local(self, block: Block) -> Local:
-        at_nodes, at_target = self._local_weights(block)
+    def _local(self, block: Block, weigh: _Weigh) -> tuple[Array, Array]:
+        at_nodes, at_target = self._local_weights(block, weigh)
         if self.pointwise:  # A batch of products, since one product would transpose the kernel.
             batch = jnp.broadcast_to(block.to_nodes.T, (len(at_nodes), *block.to_nodes.T.shape))
             matrix = jax.vmap(dot)(batch, at_nodes)
         else:
             matrix = dot(at_nodes, block.to_nodes)
         identity = trailing(real(np.eye(len(matrix))), matrix.ndim - 2)
-        return Local(matrix + identity * at_target[:, None], at_nodes.sum(1) + at_target)
+        return matrix + identity * at_target[:, None], at_nodes.sum(1) + at_target
+
+    def local(self, block: Block) -> Local:
+        matrix, start = self._local(block, self._with_kernel)
+        # `start` sums the kernel over the block, so it alone reports a value that is not finite.
+        return Local(jnp.where(jnp.isfinite(matrix), matrix, 0), start)
+
+    def polynomial_local(self, block: Block, t_end: Array, basis: Chebyshev) -> Local:
+        def weigh(weights: Array, lags: Array) -> Array:
+            return jnp.moveaxis(weights[None] * basis.cardinal(lags / t_end), 0, -1)
+
+        values = self._with_kernel(jnp.ones_like(basis.nodes), t_end * basis.nodes)
+        return Local(*(dot(part, values) for part in self._local(block, weigh)))
 
     def row_count(self, block_size: int) -> int:
         return block_size + 1
@@ -100,7 +116,7 @@ class Volterra(Term):
         sets = range(compression.sets)
         at_start = jnp.stack([steps.length * sizes**m / ((m + 1) * (m + 2)) for m in sets])
         masses = _on_nodes(at_start, at_start * real([(-1) ** m for m in sets])[:, None])
-        return masses[:, None, :] * compression.basis.cardinal(positions).T[None]
+        return masses[:, None, :] * compression.basis.cardinal(positions)[None]
 
     def far_weights(self, lags: Array, lengths: Array, sets: int) -> Array:
         if sets == 1:
@@ -127,7 +143,7 @@ class Volterra(Term):
             return super().roughness(block, lags, lengths, basis)
         values = self._with_kernel(scaled(lengths, self._power(lags).T), lags.T)
         series = abs(dot(basis.to_coefficients[np.array([0, 1, -2, -1])], values)).sum(1)
-        at_nodes, at_target = self._local_weights(block)
+        at_nodes, at_target = self._local_weights(block, self._with_kernel)
         size = series[0] + series[1] + abs(at_nodes[-1]).sum(0) + abs(at_target[-1])
         return jnp.stack([(series[2] + series[3]).max(), size.max()])
 
@@ -139,7 +155,7 @@ class Volterra(Term):
 
         def fits(positions: Array) -> Array:
             exact = self._with_kernel(jnp.ones_like(positions), t_end * positions)
-            return jnp.all(abs(dot(basis.cardinal(positions), at_nodes) - exact) <= tolerance)
+            return jnp.all(abs(dot(basis.cardinal(positions).T, at_nodes) - exact) <= tolerance)
 
         # Two samples a step, lag 0 among them, see whatever the quadrature can.
         samples = jnp.linspace(0, 1, 32 * (steps // 16 + 1), dtype=t_end.dtype)
