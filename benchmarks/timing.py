@@ -35,7 +35,7 @@ def time_compiled(function, *arguments, repeats=5):
 
 
 def time_in_turn(*calls, repeats=5):
-    """`time_compiled` for each (function, *arguments), in turn, so that drift spares their ratio."""
+    """`time_compiled` for each (function, *arguments), in turn, so drift spares their ratio."""
     programs, timings = [], []
     for function, *arguments in calls:
         start = time.perf_counter()

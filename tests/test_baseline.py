@@ -4,6 +4,7 @@ import baseline
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import assert_close
 
 import jaxfrac as jf
 
@@ -45,10 +46,6 @@ def as_problem(domain, alpha, fields, memory):
     return jf.Problem(
         domain, alpha, memory=jf.Memory(kernel, **memory), boundary=jf.Dirichlet(boundary), **fields
     )
-
-
-def assert_close(computed, expected, tolerance):
-    np.testing.assert_allclose(computed, expected, rtol=0, atol=tolerance * np.abs(expected).max())
 
 
 @pytest.mark.parametrize(

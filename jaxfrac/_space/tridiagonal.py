@@ -118,5 +118,5 @@ def _eliminate(bands: Bands, rhs: Array, transposed: bool) -> Array:
 
     zero = jnp.zeros_like(rhs[0])
     start = jnp.zeros_like(bands.total[0]), zero
-    _, (inverse, reduced) = lax.scan(down, start, (bands, below, rhs))
+    inverse, reduced = lax.scan(down, start, (bands, below, rhs))[1]
     return lax.scan(up, zero, (above * inverse, reduced), reverse=True)[1]
