@@ -2,7 +2,7 @@
 
     d^alpha u = width^2 lap u + u - u^3
 
-From the same small disturbance, the phases u = -1 and u = 1 form and coarsen. Memory slows both.
+From the same small disturbance, the phases u = -1 and u = 1 form. Memory slows their coarsening.
 """
 
 from pathlib import Path

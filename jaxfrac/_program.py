@@ -5,8 +5,8 @@ compiled solver. The record also tells which arguments a function reads, which p
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,15 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal, Primitive
 
+from ._fingerprint import settings
 from ._numerics import real_dtype
 
 
-class _Operation(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Operation:
     primitive: Primitive
-    parameters: tuple[tuple[str, Any], ...]
+    parameters: dict[str, Any] = dataclasses.field(compare=False)
+    settings: Hashable  # Stands for the parameters in comparisons.
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     # Inputs that count as one, in a factor of a product.
@@ -29,7 +32,7 @@ class _Operation(NamedTuple):
     def keeps_products(self) -> bool:
         """Whether applying it to each factor apart gives the same product."""
         if self.primitive.name == "convert_element_type":
-            return jnp.issubdtype(dict(self.parameters)["new_dtype"], jnp.floating)
+            return jnp.issubdtype(self.parameters["new_dtype"], jnp.floating)
         return self.primitive.name in ("mul", "div", "reshape")
 
 
@@ -44,11 +47,14 @@ class Program:
 
     def __call__(self, constants: Sequence[Any], arguments: Sequence[Any]) -> Array:
         slots = dict(enumerate(arguments)) | dict(zip(self.constant_slots, constants, strict=True))
-        for primitive, parameters, inputs, outputs, muted in self.operations:
-            operands = [jnp.ones_like(slots[i]) if i in muted else slots[i] for i in inputs]
-            results = primitive.bind(*operands, **primitive.get_bind_params(dict(parameters)))
+        for step in self.operations:
+            operands = [
+                jnp.ones_like(slots[i]) if i in step.muted else slots[i] for i in step.inputs
+            ]
+            primitive = step.primitive
+            results = primitive.bind(*operands, **primitive.get_bind_params(dict(step.parameters)))
             results = results if primitive.multiple_results else [results]
-            slots.update(zip(outputs, results, strict=True))
+            slots.update(zip(step.outputs, results, strict=True))
         return slots[self.result]
 
     @property
@@ -68,8 +74,8 @@ class Program:
                     return None
                 in_rest = frozenset(i for i in operation.inputs if reads[i] == {argument})
                 in_own = frozenset(i for i in operation.inputs if argument not in reads[i])
-            rest.append(operation._replace(muted=in_rest))
-            own.append(operation._replace(muted=in_own))
+            rest.append(dataclasses.replace(operation, muted=in_rest))
+            own.append(dataclasses.replace(operation, muted=in_own))
         return (
             dataclasses.replace(self, operations=tuple(rest)),
             dataclasses.replace(self, operations=tuple(own)),
@@ -104,7 +110,8 @@ def record(function: Callable[..., Array], arity: int) -> tuple[Program, tuple[A
     operations = tuple(
         _Operation(
             equation.primitive,
-            tuple(equation.params.items()),
+            equation.params,
+            settings(equation.primitive.name, equation.params),
             tuple(map(slot_of, equation.invars)),
             tuple(map(slot_of, equation.outvars)),
         )

@@ -84,7 +84,7 @@ _MESSAGES = {
     ),
     Status.UNSTABLE: (
         "the solution grows faster than the time step can follow{when}: it blows up, or it needs "
-        "more steps; check the signs of reaction, memory and nonlinear"
+        "more steps; check the signs of reaction, memory, nonlinear and Robin's a and b"
     ),
     Status.LINEAR_SOLVER: (
         "the linear solver did not converge{when}; take more steps, or a smaller grid, "

@@ -123,6 +123,33 @@ def test_growth_that_the_steps_cannot_follow_is_a_failure():
         spoiled(reaction=-100.0)
 
 
+def test_growth_is_judged_where_it_happens_in_2d():
+    def run(spot, layer):
+        def reaction(x, y):
+            hot = spot * jnp.exp(-((x - 0.5) ** 2 + (y - 0.5) ** 2) / 0.02)
+            return -hot - layer * jnp.exp(-y / 0.05) * (1 + x / 100)
+
+        problem = jf.Problem(SQUARE, 0.5, source=1.0, reaction=reaction)
+        return jf.solve(problem, jf.Graded(1e4, 32), jf.Haar(16))
+
+    # The lowest eigenvalue is near +16 here, although the average over y has a negative one.
+    assert run(0.0, 450.0).u[-1].min() > 0
+    with pytest.raises(RuntimeError, match="grows faster than the time step"):
+        run(150.0, 0.0)
+
+
+def test_a_robin_wall_may_hold_back_a_flow_but_not_feed_unfollowed_growth():
+    def run(a):
+        walls = {"left": jf.Robin(4.0, 1.0), "right": jf.Robin(a, 1.0)}
+        problem = line(velocity=4.0, initial=1.0, boundary=walls)
+        return jf.solve(problem, jf.Graded(100.0, 32), jf.Haar(64))
+
+    settled = run(-4.0)
+    assert_close(settled.u[-1], 4 * np.exp(4 * settled.x) / np.expm1(4), 0.02)
+    with pytest.raises(RuntimeError, match="Robin"):
+        run(-12.0)
+
+
 def test_a_solution_that_blows_up_in_finite_time_says_when():
     problem = line(1.0, initial=2.0, boundary=WALL, nonlinear=lambda u, x, t: u**2)
     with pytest.raises(RuntimeError, match=r"at t = 0\.(4[89]|5).*blows up"):
@@ -151,7 +178,7 @@ def test_integers_numpy_scalars_and_lists_stand_for_floats_and_tuples():
         source=lambda x, y, t: 1.0,
         memory=(jf.Memory(2.0, -1.0),),
     )
-    computed = run(loose, jf.Graded(1, np.int32(4), 2, [0.5]), [np.int64(2), 2], [1])
+    computed = run(loose, jf.Graded(1, np.int32(4), 2, jnp.array([0, 0.5])), [np.int64(2), 2], [1])
     assert_close(computed, run(strict, jf.Graded(1.0, 4, 2.0, (0.5,)), (2, 2), (1.0,)), 1e-15)
 
 

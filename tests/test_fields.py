@@ -32,6 +32,20 @@ def test_a_kernel_is_split_only_into_factors_whose_product_it_is(kernel, separat
     assert_close(factor * in_lag(x, lag) + 0 * x, kernel(x, lag) + 0 * x, 1e-14)
 
 
+def test_programs_that_differ_inside_a_branch_or_a_derivative_rule_are_not_confused():
+    def branching(value):
+        return lambda x: jax.lax.cond(x < 0.5, lambda: value * x, lambda: x)
+
+    def rounding(slope):
+        function = jax.custom_jvp(jax.jit(jnp.floor))
+        function.defjvps(lambda tangent, *_: slope * tangent)
+        return function
+
+    slope = jax.jit(lambda field, x: jax.grad(field)(x))
+    for make in (branching, rounding):
+        assert [slope(to_field("initial", make(v), "x"), 0.1) for v in (2.0, 3.0)] == [2, 3]
+
+
 def test_a_network_is_a_field_with_a_gradient_and_equals_its_table():
     network = eqx.nn.MLP("scalar", "scalar", 4, 1, jnp.tanh, jnp.exp, key=jax.random.key(0))
 

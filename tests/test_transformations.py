@@ -92,8 +92,11 @@ def test_new_values_and_new_closures_do_not_recompile(monkeypatch):
     monkeypatch.setattr(_solve, "march", lambda *a, **k: traces.append(1) or march(*a, **k))
 
     def run(alpha, rate, t_end):
+        def initial(x):
+            return jax.nn.relu(jax.lax.cond(x < 0.5, lambda: x, lambda: 1 - x) - rate / 10)
+
         memory = jf.Memory(lambda x, lag: jnp.exp(-rate * lag))
-        problem = jf.Problem((0, 1), alpha, diffusion=rate, memory=memory, initial=sine)
+        problem = jf.Problem((0, 1), alpha, diffusion=rate, memory=memory, initial=initial)
         return jf.solve(problem, jf.Graded(t_end, 5), jf.FiniteDifference(7)).u[-1, 3]
 
     assert (

@@ -2,9 +2,10 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import scaled
+from .._numerics import real, scaled
 from .grid import Grid
 
 
@@ -44,6 +45,24 @@ class Operator(eqx.Module):
             total += 4 * abs(self.diffusion).max() / axis.spacing**2
             total += 0 if speed is None else abs(speed).max() / axis.spacing
         return total
+
+    @property
+    def cell_peclet(self) -> Array:
+        largest = real(0)
+        for axis, speed in zip(self.grid.axes, self.velocity, strict=True):
+            if speed is not None:
+                largest = jnp.maximum(
+                    largest, (abs(speed) / self.diffusion).max() * axis.spacing / 2
+                )
+        return largest
+
+    @property
+    def feeds(self) -> Array:
+        """Where u drives its own growth: at a negative shift, or a Robin wall with a b < 0."""
+        feeds = self.shift < 0
+        for gain in self.grid.spread([axis.bands(2).total for axis in self.grid.axes]):
+            feeds |= gain > 0
+        return feeds
 
     def uniform_along(self, dim: int) -> bool:
         """Whether the modes of this axis decouple."""

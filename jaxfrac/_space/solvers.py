@@ -87,11 +87,15 @@ class LinearSolver(eqx.Module):
         return lambda rhs: swapped(rhs.T).T
 
     def is_stable(self, operator: Operator) -> Array:
-        """Whether a negative shift leaves the operator positive: a unit source then raises u."""
-        response = self.approximate(operator)(jnp.ones(operator.grid.shape, operator.shift.dtype))
-        # Central differences wiggle at a high Peclet number, hence the slack.
-        positive = response.min() > -0.5 * response.max()
-        return jnp.all(operator.diffusion > 0) & (jnp.all(operator.shift >= 0) | positive)
+        """Whether the operator is positive: a unit source then raises u wherever u feeds itself."""
+        feeds, grid = operator.feeds, operator.grid
+        # With nothing to test, a source of zero ends an iteration at once.
+        source = jnp.full(grid.shape, feeds.any(), operator.shift.dtype)
+        c, solved, _ = self.solve(operator, source, jnp.zeros_like(source))
+        response = grid.values(grid.pad(c))
+        # Central differences wiggle at a high Peclet number.
+        floor = jnp.where(operator.cell_peclet < 1, 0, -0.5 * abs(response.max()))
+        return jnp.all(operator.diffusion > 0) & solved & jnp.all((response >= floor) | ~feeds)
 
 
 def _prefers_y_lines(operator: Operator) -> bool:

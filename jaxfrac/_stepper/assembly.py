@@ -105,6 +105,7 @@ class Assembly(eqx.Module):
         start = equation.initial
         initial = real(start.values) if isinstance(start, Table) else start(*points)
         initial = jnp.broadcast_to(initial, jnp.broadcast_shapes(*(part.shape for part in points)))
+        robin = any(wall.phase is None for axis in grid.axes for wall in axis.walls or ())
         return Assembly(
             operator,
             tuple(terms),
@@ -114,7 +115,7 @@ class Assembly(eqx.Module):
             equation.source,
             equation.sides,
             equation.nonlinear,
-            can_grow=bool(equation.reaction or equation.kernels or equation.nonlinear),
+            can_grow=bool(equation.reaction or equation.kernels or equation.nonlinear or robin),
         )
 
     def boundary_data(self, times: Array, inspector: Inspector) -> Data:

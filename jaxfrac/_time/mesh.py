@@ -47,8 +47,9 @@ class Graded(Specification):
         self.t_end = as_scalar("t_end", t_end, positive(Status.T_END))
         self.grading = None if grading is None else as_scalar("grading", grading, rules.GRADING)
         listed: Any = breaks if is_sequence(breaks) else (breaks,)
+        times = [as_scalar("breaks", time, finite(Status.BREAKS)) for time in listed]
         self.breaks = tuple(
-            unless_zero(time, as_scalar("breaks", time, finite(Status.BREAKS))) for time in listed
+            unless_zero(time if is_traced(time) else float(time), time) for time in times
         )
         inner = _inner_breaks(self)
         self.steps = as_count("steps", steps, least=len(inner) + 1)
