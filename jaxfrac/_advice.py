@@ -23,6 +23,7 @@ def warn_of_risks(equation: Equation, time: Graded, space: Space, sigma: Any) ->
     for message in (
         *_advection(equation, space),
         *_stability(equation, sigma),
+        *_drift(equation, time, space),
         *_precision(time, space, len(equation.domain)),
     ):
         warnings.warn(message, UserWarning, stacklevel=3)
@@ -77,6 +78,36 @@ def _stability(equation: Equation, sigma: Any) -> Iterator[str]:
             f"sigma = {float(sigma):g} is below 1 - alpha/2 = {least:g}, so the scheme may be "
             "unstable and is not of second order. Leave sigma out."
         )
+
+
+def _drift(equation: Equation, time: Graded, space: Space) -> Iterator[str]:
+    """With nothing to pin the level of u, rounding in the Laplacian adds up over a long time."""
+    inputs = equation.domain, equation.orders, equation.capacities, equation.diffusion, time.t_end
+    pinned = any(side.a is not None for pair in equation.sides for side in pair or ())
+    if pinned or equation.reaction or equation.nonlinear or is_traced(inputs):
+        return
+    with jax.ensure_compile_time_eval():
+        stiffness = float(_stiffness(*inputs, cells(space, len(equation.domain))))
+    if 0.05 < epsilon() * stiffness < np.inf:
+        yield (
+            f"t_end is {stiffness:.0e} diffusion times of a cell, so between these walls rounding "
+            "may shift the level of u. Stop earlier or coarsen the grid"
+            + (f", or {ENABLE_FLOAT64}." if single_precision() else ".")
+        )
+
+
+@jax.jit
+def _stiffness(
+    domain: Any, orders: Any, capacities: Any, diffusion: Field, t_end: Any, counts: Any
+) -> Array:
+    low, high = real(domain).T
+
+    def typical(field: Field) -> Array:
+        return real(field.values).mean() if isinstance(field, Table) else field(*(low + high) / 2)
+
+    pairs = zip(capacities, orders, strict=True)
+    inertia = sum(typical(capacity) * real(t_end) ** -real(order) for capacity, order in pairs)
+    return typical(diffusion) / inertia / jnp.min((high - low) / real(counts)) ** 2
 
 
 def _precision(time: Graded, space: Space, dimensions: int) -> Iterator[str]:

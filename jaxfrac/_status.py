@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from ._numerics import real
 
+_NO_TIME = -1.0  # Not NaN, which would trip jax_debug_nans on every solve.
 ENABLE_FLOAT64 = 'enable float64 with jax.config.update("jax_enable_x64", True) at start-up'
 
 
@@ -101,8 +102,8 @@ _MESSAGES = {
 }
 
 
-def describe(code: int, time: float = math.nan) -> str:
-    when = "" if math.isnan(time) else f" at t = {time:.6g}"
+def describe(code: int, time: float = _NO_TIME) -> str:
+    when = "" if time < 0 else f" at t = {time:.6g}"
     return _MESSAGES[Status(code)].format(when=when)
 
 
@@ -135,7 +136,7 @@ SINGULARITY = Rule(Status.SINGULARITY, lambda theta: (theta >= 0) & (theta < 1),
 
 
 class Verdict(eqx.Module):
-    """The first failure so far, and the time at which it happened (NaN if at none)."""
+    """The first failure so far, and the time at which it happened (negative if at none)."""
 
     status: Array
     time: Array
@@ -149,11 +150,11 @@ class Inspector:
     """Collects a verdict within one traced function."""
 
     def __init__(self, verdict: Verdict | None = None) -> None:
-        self.verdict = verdict or Verdict(jnp.int32(Status.OK), real(math.nan))
+        self.verdict = verdict or Verdict(jnp.int32(Status.OK), real(_NO_TIME))
 
     def require(self, holds: ArrayLike, status: ArrayLike, times: Array | None = None) -> None:
         """Fail unless all of `holds` does. `times` labels its first axis, as `status` may."""
-        codes, time = jnp.asarray(status, jnp.int32), real(math.nan)
+        codes, time = jnp.asarray(status, jnp.int32), real(_NO_TIME)
         if times is not None:
             holds = jnp.all(holds, axis=tuple(range(1, jnp.ndim(holds))))
             first = jnp.argmin(holds)

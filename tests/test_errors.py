@@ -194,6 +194,13 @@ def test_a_high_cell_peclet_number_warns_with_the_size_that_cures_it():
     trace(problem, TIME, jf.FiniteDifference(51))
 
 
+def test_a_run_so_long_that_rounding_moves_the_mass_warns():
+    request = line(0.9, boundary=WALL), jf.Graded(1e6, 8), jf.Haar(16)
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="shift the level of u"):
+        trace(*request)
+    trace(*request)
+
+
 def test_a_low_sigma_warns():
     with pytest.warns(UserWarning, match="below 1 - alpha/2 = 0.75"):
         trace(line(), TIME, SPACE, sigma=0.7)

@@ -1,5 +1,7 @@
 """Orders in time, against exact solutions."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -116,6 +118,30 @@ def test_a_stiff_reaction_settles_on_its_stable_root(alpha, rate):
     u = np.asarray(jf.solve(problem, jf.Graded(1.0, 64), SPACE).u)
     assert u.min() > 0 and u.max() < 2
     np.testing.assert_allclose(u[-1], 1, atol=1e-3)
+
+
+@pytest.mark.parametrize(("rate", "half"), [(20.0, 0.01), (1000.0, 0.01), (50.0, 1e-5)])
+@pytest.mark.parametrize("alpha", [0.5, 0.8])
+def test_michaelis_menten_uptake_stays_on_its_side_of_the_pole(alpha, rate, half):
+    problem = jf.Problem(
+        (0, 1),
+        alpha,
+        initial=1.0,
+        boundary=jf.Neumann(),
+        nonlinear=lambda u, x, t: -rate * u / (half + u),
+    )
+    # Once u is gone, its derivative at t = 1 is nearly that of a step down at t = 0.
+    supply = 1 / math.gamma(1 - alpha)
+    u = jf.solve(problem, jf.Graded(1.0, 100), SPACE).u
+    np.testing.assert_allclose(u[-1], half * supply / (rate - supply), rtol=0.03)
+
+
+def test_a_reaction_may_jump():
+    problem = jf.Problem(
+        (0, 1), 1.0, source=1.0, boundary=jf.Neumann(), nonlinear=lambda u, x, t: (u > 0.5) - u
+    )
+    u = jf.solve(problem, jf.Graded(1.0, 100), SPACE).u
+    np.testing.assert_allclose(u[-1], 2 - 3 / np.e, atol=0.02)
 
 
 @pytest.mark.parametrize("alpha", [0.3, 0.8, 1.0])

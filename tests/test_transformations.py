@@ -67,6 +67,29 @@ def test_derivatives_match_central_differences_and_vmap_matches_a_loop(dimension
     np.testing.assert_allclose(values, [reverse(point)[0] for point in points], rtol=1e-11)
 
 
+@pytest.mark.parametrize("dimensions", [1, 2])
+def test_tracing_is_clean_under_strict_dtype_promotion(dimensions):
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(jax.grad(lambda p: model(p, dimensions)), START).shape == START.shape
+
+
+def test_a_healthy_solve_passes_debug_nans():
+    with jax.debug_nans(True):
+        assert decay(0.5, 0.3)(0.5, 1.0) > 0
+
+
+def test_a_member_whose_nonlinear_term_overflows_leaves_a_shared_gradient_intact():
+    def final(rate, initial):
+        problem = jf.Problem(
+            (0, 1), 0.8, initial=initial, nonlinear=lambda u, x, t: rate * jnp.exp(u)
+        )
+        solution = jf.solve(problem, jf.Graded(1.0, 8), jf.FiniteDifference(8))
+        return jnp.where(solution.ok, solution.u[-1, 4], 0)
+
+    slope = jax.jit(jax.grad(lambda rate, pair: jax.vmap(final, (None, 0))(rate, pair).sum()))
+    assert_close(2 * slope(0.1, np.array([0.0, 800.0])), slope(0.1, np.zeros(2)), 1e-13)
+
+
 def decay(alpha, diffusion, reaction=1.0):
     problem = jf.Problem((0, 1), alpha, diffusion=diffusion, reaction=reaction, initial=sine)
     return jf.solve(problem, jf.Graded(1.0, 40), jf.FiniteDifference(10))

@@ -25,6 +25,7 @@ class State(eqx.Module):
     c: Array
     data: Data
     increment: Array | None  # Of u over the last step; None if no term needs it.
+    guess: Array | None  # The unknowns at the last target, less `c`; None if the problem is linear.
     history: History | None  # None if the whole run is one block.
     verdict: Verdict
 
@@ -80,12 +81,12 @@ def advance(
         rhs -= leading(term.factor, len(shape)) * known
 
     # Idle steps, and all steps after a failure, change nothing.
-    active = steps.active * inspector.verdict.ok
+    active = jnp.where(inspector.verdict.ok, steps.active, 0)
     rhs = jnp.where(trailing(active, grid.rank) > 0, jnp.broadcast_to(rhs, shape), 0)
     nonlinearity = None
-    if assembly.nonlinear:
+    if assembly.nonlinear and state.guess is not None:
         base = jnp.broadcast_to(grid.values(frozen), shape)
-        nonlinearity = Nonlinearity(assembly.nonlinear, base, steps.target, active)
+        nonlinearity = Nonlinearity(assembly.nonlinear, base, steps.target, active, state.guess[0])
     system = BlockSystem(assembly.operator, _merged(couplings), nonlinearity, rhs, solver)
     c, status = solve_block(system)
     inspector.require(status == 0, status, steps.end)
@@ -103,8 +104,9 @@ def advance(
         history = history.record(terms, block, rows, slots)
     values = grid.values(start) + grid.values(padded)[1:]
     increment = None if state.increment is None else grid.values(padded[-1:] - padded[-2:-1])
+    guess = None if state.guess is None else lax.stop_gradient(c[-1:] - changes[-1:])
     last_data = _rows(data, slice(-1, None))
-    end = State(state.c + changes[-1:], last_data, increment, history, inspector.verdict)
+    end = State(state.c + changes[-1:], last_data, increment, guess, history, inspector.verdict)
     return end, values, _rows(data, slice(1, None))
 
 

@@ -69,10 +69,11 @@ def march(
             values = grid.with_walls(values, data)
         return (state, output.store(buffers, steps, (values, data))), None
 
-    carry = (
-        State(c, data, jnp.zeros_like(c) if off_sigma else None, history, inspector.verdict),
-        output.start((assembly.initial[None], data)),
+    increment, guess = (
+        jnp.zeros_like(c) if used else None for used in (off_sigma, equation.nonlinear)
     )
+    first = State(c, data, increment, guess, history, inspector.verdict)
+    carry = first, output.start((assembly.initial[None], data))
     (state, buffers), _ = _scan(
         body, carry, (table, slots), plan.group, time.steps if options.progress else None
     )
@@ -110,7 +111,7 @@ def _scan(body: Any, carry: Any, inputs: Any, group: int | None, reported: int |
     order = jnp.arange(blocks + -blocks % group).reshape(-1, group)
     steps, slots = jax.tree.map(lambda leaf: leaf[jnp.minimum(order, blocks - 1)], inputs)
     steps = eqx.tree_at(
-        lambda steps: steps.active, steps, steps.active * (order < blocks)[..., None]
+        lambda steps: steps.active, steps, steps.active * real(order < blocks)[..., None]
     )
     inner = jax.checkpoint(lambda carry, inputs: lax.scan(body, carry, inputs), prevent_cse=False)
     return lax.scan(reporting(inner), carry, (steps, slots))

@@ -25,23 +25,40 @@ class Nonlinearity(eqx.Module):
     base: Array  # u where the unknowns are zero.
     times: Array
     active: Array
+    # The unknowns at the target before the block. The node after it may overshoot F's domain.
+    start: Array
+
+    def values(self, grid: Grid, c: Array) -> Array:
+        return self.base + grid.values(grid.pad(c))
 
     def __call__(self, grid: Grid, c: Array) -> tuple[Array, Array]:
         """F and dF/du."""
-        u = self.base + grid.values(grid.pad(c))
+        u = self.values(grid, c)
         times, active = trailing(self.times, grid.rank), trailing(self.active, grid.rank)
         pair = jax.jvp(lambda u: self.function(u, *grid.points(), times), (u,), (jnp.ones_like(u),))
         value, slope = (jnp.broadcast_to(jnp.where(active > 0, part, 0), u.shape) for part in pair)
         return value, slope
 
     def at(self, step: Array) -> "Nonlinearity":
-        return Nonlinearity(self.function, self.base[step], self.times[step], self.active[step])
+        arrays = self.base[step], self.times[step], self.active[step]
+        return Nonlinearity(self.function, *arrays, self.start)
 
 
 class _Iterate(NamedTuple):
     c: Array
     residual: Array
+    u: Array
+    value: Array
     slope: Array
+
+    def lies_across_a_pole_from(self, other: "_Iterate") -> Array:
+        """Whether F moved against its slope at both ends. A plain jump has equal slopes."""
+        rise = self.value - other.value
+        trend = jnp.sign(rise) * jnp.sign(self.u - other.u)
+        against = (trend * self.slope < 0) & (trend * other.slope < 0)
+        visible = abs(rise) > epsilon() ** 0.75 * abs(self.value)
+        curved = abs(self.slope - other.slope) > epsilon() ** 0.4 * abs(self.slope)
+        return jnp.any(against & visible & curved)
 
     @property
     def misfit(self) -> Array:
@@ -58,7 +75,9 @@ def newton(
 
     def evaluate(c: Array) -> _Iterate:
         value, slope = forcing(operator.grid, c)
-        return _Iterate(c, rhs + value - operator.apply(c), slope)
+        return _Iterate(
+            c, rhs + value - operator.apply(c), forcing.values(operator.grid, c), value, slope
+        )
 
     def improve(state: tuple[Array, Array, _Iterate]) -> tuple[Array, Array, _Iterate]:
         count, change, now = state
@@ -79,7 +98,9 @@ def newton(
             return trial[0] + 1, evaluate(now.c + update * 0.5 ** real(trial[0]))
 
         def rejected(trial: tuple[Array, _Iterate]) -> Array:
-            return (trial[0] == 0) | (~(trial[1].misfit <= ceiling) & (trial[0] < _MOST_HALVINGS))
+            # Beyond a pole, as of u / (K + u), lies a root that the solution could never reach.
+            bad = ~(trial[1].misfit <= ceiling) | trial[1].lies_across_a_pole_from(now)
+            return (trial[0] == 0) | (bad & (trial[0] < _MOST_HALVINGS))
 
         return count + 1, change, lax.while_loop(rejected, halve, (jnp.int32(0), now))[1]
 

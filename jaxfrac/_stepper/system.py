@@ -5,6 +5,7 @@ substitution, forwards or backwards. No iteration is differentiated, and reverse
 of a step but its solution.
 """
 
+import dataclasses
 import math
 from typing import Any
 
@@ -126,13 +127,9 @@ class BlockSystem(eqx.Module):
             if self.nonlinearity and slopes is None:
                 # After a failure, NaN makes every later iteration stop at once.
                 known = jnp.where(healthy, known, jnp.nan)
-                c, status = newton(
-                    self.solver,
-                    operator,
-                    self.nonlinearity.at(step),
-                    known,
-                    solved[step - 1] * (step > 0),
-                )
+                forcing = self.nonlinearity.at(step)
+                guess = jnp.where(step > 0, solved[step - 1], forcing.start)
+                c, status = newton(self.solver, operator, forcing, known, guess)
             else:
                 if not self.solver.is_direct(operator):
                     known = jnp.where(healthy, known, 0)
@@ -190,8 +187,14 @@ def _solve_block_jvp(primals: tuple[BlockSystem], tangents: tuple[BlockSystem]) 
     (system,) = primals
     c, status = solve_block(system)
     c, status = checkpoint_name(c, SOLVED_BLOCK), checkpoint_name(status, SOLVED_BLOCK)
-    _, push = eqx.filter_jvp(lambda system: -system.residual(c), primals, tangents)
     slopes, grid = system.slopes(c), system.operator.grid
+    if slopes is not None:
+        # F may be infinite in a failed block, whose zero cotangents would then turn to NaN.
+        solved = jnp.all(status == 0)
+        slopes = jnp.where(solved, slopes, 0)
+        masked = jax.tree.map(lambda leaf: jnp.where(solved, leaf, 0), tangents[0].nonlinearity)
+        tangents = (dataclasses.replace(tangents[0], nonlinearity=masked),)
+    _, push = eqx.filter_jvp(lambda system: -system.residual(c), primals, tangents)
 
     def jacobian(change: Array) -> Array:
         linear = system.linear_part(change)

@@ -37,7 +37,7 @@ class Caputo(Term):
         if self.off_sigma:
             # The current step's curvature then no longer cancels, so take it from the step before,
             # tapered by the ratio of the two sizes, which keeps a steep mesh stable.
-            bend = current * (2 * steps.sigma / (2 - self.orders) - 1) * (steps.ahead > 0)
+            bend = current * (2 * steps.sigma / (2 - self.orders) - 1) * real(steps.ahead > 0)
             behind = bend * ratio(steps.size, steps.size + steps.size_before)
             weights += jnp.diag(bend - behind) - jnp.diag(behind[1:], -1)
             carried = -behind * real(np.arange(len(behind)) == 0)
