@@ -24,7 +24,7 @@ def is_traced(tree: Any) -> bool:
 
 
 def is_sequence(value: Any) -> bool:
-    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
 
 
 def as_array(name: str, value: Any) -> Any:

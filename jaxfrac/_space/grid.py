@@ -56,6 +56,11 @@ class Grid(eqx.Module):
         return tuple(axis.size for axis in self.axes)
 
     @property
+    def stiffness(self) -> Array:
+        """About the largest eigenvalue of minus the Laplacian."""
+        return jnp.stack([(8 if axis.spline else 4) / axis.spacing**2 for axis in self.axes]).sum()
+
+    @property
     def along(self) -> list[tuple[int, Axis]]:
         """Each axis with its array dimension, which also indexes any tuple over the axes."""
         return list(enumerate(self.axes, start=-self.rank))

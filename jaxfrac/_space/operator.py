@@ -40,9 +40,8 @@ class Operator(eqx.Module):
     @property
     def norm(self) -> Array:
         """A rough bound in the maximum norm, for judging rounding errors."""
-        total = abs(self.shift).max()
+        total = abs(self.shift).max() + abs(self.diffusion).max() * self.grid.stiffness
         for axis, speed in zip(self.grid.axes, self.velocity, strict=True):
-            total += 4 * abs(self.diffusion).max() / axis.spacing**2
             total += 0 if speed is None else abs(speed).max() / axis.spacing
         return total
 

@@ -15,6 +15,7 @@ from .._time.history import History, Recalled, Slots
 from .._time.steps import Block, Steps
 from .._time.volterra import Volterra
 from .assembly import Assembly, sample
+from .memory import Integral, merged
 from .newton import Nonlinearity
 from .system import BlockSystem, Coupling, observe, solve_block
 
@@ -26,6 +27,7 @@ class State(eqx.Module):
     data: Data
     increment: Array | None  # Of u over the last step; None if no term needs it.
     guess: Array | None  # The unknowns at the last target, less `c`; None if the problem is linear.
+    integrals: tuple[Array | None, ...]  # At the last step, of each term that leans on it.
     history: History | None  # None if the whole run is one block.
     verdict: Verdict
 
@@ -61,15 +63,15 @@ def advance(
     if state.history:
         recalled, history = state.history.recall(terms, block)
     else:
-        recalled, history = [Recalled(term.local(block), real(0)) for term in terms], None
-    couplings = []
-    for term, (local, known) in zip(terms, recalled, strict=True):
+        recalled = [Recalled(term.local(term.collocated(block)), real(0)) for term in terms]
+        history = None
+    integrals, couplings = [], []
+    for term, (local, known), before in zip(terms, recalled, state.integrals, strict=True):
         if isinstance(term, Volterra) and term.kernel and local.start is not None:
             admit = functools.partial(inspector.admit, finite(Status.KERNEL), times=steps.target)
             local = local._replace(start=admit(local.start))
             known = admit(known) if state.history else known
         coupling = Coupling(term.factor, local.matrix, term.on_laplacian)
-        couplings.append(coupling)
         if local.start is not None:
             weights = trailing(local.start, len(shape) - local.start.ndim)
             known += weights * observe(grid, start, term.on_laplacian)
@@ -78,6 +80,10 @@ def advance(
         if has_data and (term.on_laplacian or grid.axes[0].spline):
             drift = observe(grid, grid.pad(jnp.zeros(shape, rhs.dtype), moved), term.on_laplacian)
             known += coupling.mix(drift)
+        integrals.append(Integral(coupling, known))
+        if before is not None:
+            coupling, known = integrals[-1].at_targets(steps, before)
+        couplings.append(coupling)
         rhs -= leading(term.factor, len(shape)) * known
 
     # Idle steps, and all steps after a failure, change nothing.
@@ -87,7 +93,7 @@ def advance(
     if assembly.nonlinear and state.guess is not None:
         base = jnp.broadcast_to(grid.values(frozen), shape)
         nonlinearity = Nonlinearity(assembly.nonlinear, base, steps.target, active, state.guess[0])
-    system = BlockSystem(assembly.operator, _merged(couplings), nonlinearity, rhs, solver)
+    system = BlockSystem(assembly.operator, merged(couplings), nonlinearity, rhs, solver)
     c, status = solve_block(system)
     inspector.require(status == 0, status, steps.end)
     if assembly.can_grow:
@@ -105,8 +111,14 @@ def advance(
     values = grid.values(start) + grid.values(padded)[1:]
     increment = None if state.increment is None else grid.values(padded[-1:] - padded[-2:-1])
     guess = None if state.guess is None else lax.stop_gradient(c[-1:] - changes[-1:])
+    last = tuple(
+        None if before is None else integral.at_last_step(grid, c)
+        for integral, before in zip(integrals, state.integrals, strict=True)
+    )
     last_data = _rows(data, slice(-1, None))
-    end = State(state.c + changes[-1:], last_data, increment, guess, history, inspector.verdict)
+    end = State(
+        state.c + changes[-1:], last_data, increment, guess, last, history, inspector.verdict
+    )
     return end, values, _rows(data, slice(1, None))
 
 
@@ -117,19 +129,6 @@ def _block_data(assembly: Assembly, start: Data, steps: Steps, inspector: Inspec
     return jax.tree.map(
         lambda first, new: jnp.concatenate([first, jnp.where(active, new, first)]), start, ends
     )
-
-
-def _merged(couplings: list[Coupling]) -> tuple[Coupling, ...]:
-    """Terms that are uniform in space share one matrix, and so one product in each step."""
-    kept, uniform = [], dict[bool, Coupling]()
-    for coupling in couplings:
-        if coupling.factor.size > 1 or coupling.matrix.ndim > 2:
-            kept.append(coupling)
-            continue
-        kind, matrix = coupling.on_laplacian, coupling.factor.reshape(()) * coupling.matrix
-        matrix += uniform[kind].matrix if kind in uniform else 0
-        uniform[kind] = Coupling(jnp.ones_like(coupling.factor), matrix, kind)
-    return (*uniform.values(), *kept)
 
 
 def _rows(data: Data, which: slice) -> Data:

@@ -16,7 +16,9 @@ from .._status import Inspector, Rule, Status, Verdict
 from .._time.caputo import Caputo
 from .._time.history import History
 from .._time.mesh import Graded, Mesh
+from .._time.stabilise import stabilise
 from .._time.steps import Scheme, tabulate
+from .._time.volterra import Volterra
 from .advance import State, advance
 from .assembly import Assembly
 from .equation import Equation
@@ -52,6 +54,9 @@ def march(
     plan = make_plan(assembly.terms, mesh.counts, grid.shape, output.kept, options)
     scheme = Scheme(sigma, options.quadratic, damped=bool(time.breaks))
     table = tabulate(mesh, plan.layout, scheme, assembly.orders, assembly.capacities)
+    leaning = [options.quadratic and isinstance(term, Volterra) for term in assembly.terms]
+    if any(leaning):
+        table = stabilise(table, assembly.terms, assembly.operator.diffusion.min(), grid.stiffness)
     solver = LinearSolver.build(grid, options.dense)
 
     data = assembly.initial_data(inspector)
@@ -72,7 +77,8 @@ def march(
     increment, guess = (
         jnp.zeros_like(c) if used else None for used in (off_sigma, equation.nonlinear)
     )
-    first = State(c, data, increment, guess, history, inspector.verdict)
+    integrals = tuple(jnp.zeros_like(c) if leans else None for leans in leaning)
+    first = State(c, data, increment, guess, integrals, history, inspector.verdict)
     carry = first, output.start((assembly.initial[None], data))
     (state, buffers), _ = _scan(
         body, carry, (table, slots), plan.group, time.steps if options.progress else None

@@ -39,11 +39,11 @@ class Coupling(eqx.Module):
     matrix: Array
     on_laplacian: bool = eqx.field(static=True)
 
-    def mix(self, rows: Array) -> Array:
-        """`matrix @ rows`"""
+    def mix(self, rows: Array, steps: slice = slice(None)) -> Array:
+        """`matrix[steps] @ rows`"""
         if self.matrix.ndim == 2:
-            return dot(self.matrix, rows)
-        return jnp.sum(self.matrix * rows[None], axis=1)
+            return dot(self.matrix[steps], rows)
+        return jnp.sum(self.matrix[steps] * rows[None], axis=1)
 
     def mix_one(self, step: Array, rows: Array, transposed: bool) -> Array:
         """One step of `mix`, or of its transpose."""

@@ -11,7 +11,7 @@ from .._numerics import dot, power, ratio, real, scaled, single_precision
 from .chebyshev import Chebyshev
 from .power_law import power_moments
 from .steps import Block, Steps
-from .term import Compression, Local, Term
+from .term import Alternating, Compression, Local, Term
 
 
 class Caputo(Term):
@@ -28,6 +28,9 @@ class Caputo(Term):
 
     def _powers(self, scales: Array, lags: Array) -> Array:
         return dot(scales, jax.vmap(lambda order: power(lags, -order))(self.orders))
+
+    def alternating(self, steps: Steps) -> Alternating:
+        return Alternating(self.factor.min() * self._powers(self._scales, steps.size), real(0))
 
     def local(self, block: Block) -> Local:
         steps = block.steps

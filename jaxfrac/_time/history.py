@@ -81,7 +81,8 @@ class History(eqx.Module):
     def recall(self, terms: Sequence[Term], block: Block) -> "tuple[list[Recalled], History]":
         parts, roughness = [], []
         for index, term in enumerate(terms):
-            ways = [functools.partial(way, term, index, block) for way in (self._pool, self._sum)]
+            given = term, index, term.collocated(block)
+            ways = [functools.partial(way, *given) for way in (self._pool, self._sum)]
             polynomial = self.polynomial[index] if self.clusters else None
             part, rough = ways[1]() if polynomial is None else lax.cond(polynomial, *ways)
             parts.append(part)

@@ -1,5 +1,6 @@
 """The mesh cut into blocks of steps, and the geometry of one block."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -58,6 +59,10 @@ class Steps(eqx.Module):
     target: Array  # t_{n + sigma}
     end: Array  # t_{n + 1}
     node: Array
+    # Volterra integrals run to t_{n + reach}, and take the part `lean` from the step before.
+    # None if there are none, or if that is always the target. See `stabilise`.
+    reach: Array | None = None
+    lean: Array | None = None
 
     @property
     def length(self) -> Array:
@@ -129,6 +134,7 @@ class Block(eqx.Module):
     steps: Steps
     lags: Array  # (steps, nodes): from each node to each target; meaningless where not `behind`.
     to_nodes: Array  # (nodes, steps): z to u^n - u(block start).
+    to_targets: Array  # (steps, steps): the identity, unless the targets have been moved.
 
     @staticmethod
     def of(steps: Steps) -> "Block":
@@ -144,7 +150,19 @@ class Block(eqx.Module):
 
         identity, start = real(np.eye(count)), real(np.zeros(count))
         ends = lax.scan(extend, start, (identity, steps.sigma))[1]
-        return Block(steps, lags, jnp.concatenate([start[None], ends]))
+        return Block(steps, lags, jnp.concatenate([start[None], ends]), identity)
+
+    def at_reach(self) -> "Block":
+        """The same block and unknowns, with its targets moved to `steps.reach`."""
+        if self.steps.reach is None:
+            return self
+        further = (self.steps.reach - self.steps.sigma)[:, None]
+        return Block(
+            dataclasses.replace(self.steps, sigma=self.steps.reach),
+            self.lags + further * self.steps.size[:, None],
+            self.to_nodes,
+            self.to_targets + further * jnp.diff(self.to_nodes, axis=0),
+        )
 
     @property
     def behind(self) -> Array:

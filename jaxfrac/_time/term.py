@@ -33,6 +33,13 @@ class Local(NamedTuple):
     carried: Array | None = None
 
 
+class Alternating(NamedTuple):
+    """For each step, about how strongly a term acts on a mode that changes sign at every step."""
+
+    damps: Array
+    feeds: Array  # For a term on the Laplacian, per unit of its eigenvalue.
+
+
 class Term(eqx.Module):
     """`factor` times a convolution in time, of u or of its Laplacian.
 
@@ -47,6 +54,14 @@ class Term(eqx.Module):
     def pointwise(self) -> bool:
         """Whether the weights differ from point to point."""
         return False
+
+    def collocated(self, block: Block) -> Block:
+        """The block with the targets at which this term is evaluated."""
+        return block
+
+    @abc.abstractmethod
+    def alternating(self, steps: Steps) -> Alternating:
+        """At the worst point in space."""
 
     @abc.abstractmethod
     def local(self, block: Block) -> Local:

@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import gammaln
 
 from .._fields import Formula
 from .._numerics import dot, power, ratio, real, scaled, single_precision, trailing
 from .chebyshev import Chebyshev
 from .power_law import binomial_series, power_moments
 from .steps import Block, Steps
-from .term import Compression, Local, Term
+from .term import Alternating, Compression, Local, Term
 
 # From weights and their lags to the weights times the kernel.
 _Weigh = Callable[[Array, Array], Array]
@@ -49,6 +50,19 @@ class Volterra(Term):
         rank = len(self.points)
         return trailing(weights, rank) * self.kernel(*self.points, trailing(lags, rank))
 
+    def collocated(self, block: Block) -> Block:
+        return block.at_reach()
+
+    def alternating(self, steps: Steps) -> Alternating:
+        """From the first harmonic of the zigzag, against the kernel's value at lag 0."""
+        theta, instant = self._theta, self.factor * self._with_kernel(real([1]), real([0]))[0]
+        instant = jnp.where(jnp.isfinite(instant), instant, 0)
+        strength = jnp.maximum(jnp.max(-instant if self.on_laplacian else instant), 0)
+        gain = 8 * jnp.exp(gammaln(1 - theta) + (theta - 3) * np.log(np.pi).item())
+        # The 0.25 covers the modes next to it.
+        phase = jnp.maximum(jnp.cos(np.pi * (steps.sigma + (theta - 1) / 2)) + 0.25, 0)
+        return Alternating(real(0), strength * gain * phase * steps.size * self._power(steps.size))
+
     def _local_weights(self, block: Block, weigh: _Weigh) -> tuple[Array, Array]:
         """The weights of the block's nodes, and of each target's own value."""
         partial = block.steps.sigma * block.steps.size
@@ -64,8 +78,8 @@ class Volterra(Term):
             matrix = jax.vmap(dot)(batch, at_nodes)
         else:
             matrix = dot(at_nodes, block.to_nodes)
-        identity = trailing(real(np.eye(len(matrix))), matrix.ndim - 2)
-        return matrix + identity * at_target[:, None], at_nodes.sum(1) + at_target
+        own = trailing(block.to_targets, matrix.ndim - 2) * at_target[:, None]
+        return matrix + own, at_nodes.sum(1) + at_target
 
     def local(self, block: Block) -> Local:
         matrix, start = self._local(block, self._with_kernel)
