@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import least_squares
-from timing import print_machine, time_call
+from timing import print_machine, time_baseline, time_call
 
 import jaxfrac as jf
 
@@ -72,7 +72,7 @@ def main(points=32, steps=40):
 
     first = time_call(fit_with_jaxfrac, repeats=1)
     compiled = time_call(fit_with_jaxfrac)
-    reference = time_call(fit_with_scipy, repeats=1)
+    reference = time_baseline(fit_with_scipy, repeats=1)
 
     print(f"{points} x {points} points, {steps} steps, {len(data)} synthetic observations")
     print(f"{'':28}{'seconds':>9}{'speed-up':>10}" + "".join(f"{name:>11}" for name in NAMES))

@@ -12,7 +12,8 @@ STEPS, T_END = 21, 0.8
 MEMORIES = {
     "smooth": {"weight": 1.5, "singularity": 0.0, "acts_on": "u"},
     "singular": {"weight": -0.7, "singularity": 0.6, "acts_on": "u"},
-    "laplacian": {"weight": -0.3, "singularity": 0.4, "acts_on": "laplacian"},
+    # A stronger one would leave the paper's rule for the stable one; see test_stability.py.
+    "laplacian": {"weight": -0.1, "singularity": 0.4, "acts_on": "laplacian"},
 }
 ORDERS_AND_GRADINGS = [(0.2, 10.0), (0.55, 1.0), (0.9, 2.5)]
 

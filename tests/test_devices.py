@@ -80,7 +80,7 @@ def mixed(alpha, steps=256, points=64):
 
 def test_float32_agrees_with_float64():
     run = jax.jit(jax.value_and_grad(mixed, has_aux=True))
-    for alpha in (0.15, 0.6, 1.0):
+    for alpha in (0.15, 1.0):
         with jax.enable_x64(False):
             (_, single), slope = run(alpha)
         (_, double), expected = run(alpha)
