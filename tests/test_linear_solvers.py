@@ -1,5 +1,6 @@
 """The structured solvers against the dense one, and properties of the linear scheme."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -54,6 +55,18 @@ def test_block_elimination_inverts_the_operator_of_a_periodic_channel(order, tra
     shift, diffusion, speed, rhs = np.random.default_rng(0).random((4, 8, 8))
     operator = Operator(grid, shift, 0.1 + diffusion, (30 * speed, -5 * speed))
     assert_close(operator.apply(solve_by_blocks(operator, rhs, transposed), transposed), rhs, 1e-10)
+
+
+def test_a_varying_kernel_is_solved_rightly_whether_or_not_it_vanishes_at_lag_zero():
+    def run(instant, **options):
+        memory = jf.Memory(lambda x, y, lag: 30 * x * y * (lag + instant))
+        problem = jf.Problem(SQUARE, 0.5, velocity=(1.0, 0.0), memory=memory, initial=sine)
+        return jf.solve(problem, TIME, jf.Haar(8), **options).u
+
+    expected = np.array([run(instant, linear_solver="dense") for instant in (0.0, 1.0)])
+    batched = jax.jit(jax.vmap(run))
+    for members in ([0, 0], [0, 1]):
+        assert_close(batched(np.array(members, float)), expected[members], 1e-10)
 
 
 def layered(a, b, swap):

@@ -15,9 +15,9 @@ from .._time.history import History, Recalled, Slots
 from .._time.steps import Block, Steps
 from .._time.volterra import Volterra
 from .assembly import Assembly, sample
-from .memory import Integral, merged
+from .memory import Coupling, Integral, merged, observe
 from .newton import Nonlinearity
-from .system import BlockSystem, Coupling, observe, solve_block
+from .system import BlockSystem, solve_block
 
 
 class State(eqx.Module):

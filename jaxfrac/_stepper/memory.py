@@ -2,13 +2,46 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import trailing
+from .._numerics import dot, trailing
 from .._space.grid import Grid
 from .._time.steps import Steps
-from .system import Coupling, observe
+
+
+def observe(grid: Grid, padded: Array, on_laplacian: bool) -> Array:
+    """What a memory term acts on."""
+    return grid.laplacian(padded) if on_laplacian else grid.values(padded)
+
+
+class Coupling(eqx.Module):
+    """`factor * matrix @ (u or its Laplacian)`, with a lower-triangular matrix over the steps."""
+
+    factor: Array
+    matrix: Array
+    on_laplacian: bool = eqx.field(static=True)
+
+    @property
+    def varies(self) -> bool:
+        """In space."""
+        return self.factor.size > 1 or self.matrix.ndim > 2
+
+    def mix(self, rows: Array, steps: slice = slice(None)) -> Array:
+        """`matrix[steps] @ rows`"""
+        if self.matrix.ndim == 2:
+            return dot(self.matrix[steps], rows)
+        return jnp.sum(self.matrix[steps] * rows[None], axis=1)
+
+    def mix_one(self, step: Array, rows: Array, transposed: bool) -> Array:
+        """One step of `mix`, or of its transpose."""
+        if self.matrix.ndim == 2:
+            return dot(self.matrix[:, step] if transposed else self.matrix[step], rows)
+        # Written out, the sum is one vectorised loop; XLA's reduction takes three times as long.
+        weights = self.matrix[:, step] if transposed else self.matrix[step]
+        first, *rest = (weight * row for weight, row in zip(weights, rows, strict=True))
+        return sum(rest, first)
 
 
 class Integral(NamedTuple):
@@ -41,7 +74,7 @@ def merged(couplings: list[Coupling]) -> tuple[Coupling, ...]:
     """Terms that are uniform in space share one matrix, and so one product in each step."""
     kept, uniform = [], dict[bool, Coupling]()
     for coupling in couplings:
-        if coupling.factor.size > 1 or coupling.matrix.ndim > 2:
+        if coupling.varies:
             kept.append(coupling)
             continue
         kind, matrix = coupling.on_laplacian, coupling.factor.reshape(()) * coupling.matrix

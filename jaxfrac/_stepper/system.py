@@ -13,46 +13,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_all
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 from .._numerics import dot, real, real_dtype, scaled
-from .._space.grid import Grid
+from .._space.krylov import Outcome
 from .._space.operator import Operator
 from .._space.solvers import LinearSolver
 from .._status import Status
+from .memory import Coupling, observe
 from .newton import Nonlinearity, newton
 
 SOLVED_BLOCK = "jaxfrac_solved_block"
 _EXTRAPOLATED_STEPS = 5
-
-
-def observe(grid: Grid, padded: Array, on_laplacian: bool) -> Array:
-    """What a memory term acts on."""
-    return grid.laplacian(padded) if on_laplacian else grid.values(padded)
-
-
-class Coupling(eqx.Module):
-    """`factor * matrix @ (u or its Laplacian)`, with a lower-triangular matrix over the steps."""
-
-    factor: Array
-    matrix: Array
-    on_laplacian: bool = eqx.field(static=True)
-
-    def mix(self, rows: Array, steps: slice = slice(None)) -> Array:
-        """`matrix[steps] @ rows`"""
-        if self.matrix.ndim == 2:
-            return dot(self.matrix[steps], rows)
-        return jnp.sum(self.matrix[steps] * rows[None], axis=1)
-
-    def mix_one(self, step: Array, rows: Array, transposed: bool) -> Array:
-        """One step of `mix`, or of its transpose."""
-        if self.matrix.ndim == 2:
-            return dot(self.matrix[:, step] if transposed else self.matrix[step], rows)
-        # Written out, the sum is one vectorised loop; XLA's reduction takes three times as long.
-        weights = self.matrix[:, step] if transposed else self.matrix[step]
-        first, *rest = (weight * row for weight, row in zip(weights, rows, strict=True))
-        return sum(rest, first)
 
 
 class BlockSystem(eqx.Module):
@@ -93,6 +67,19 @@ class BlockSystem(eqx.Module):
         shift = shift if slopes is None else shift - slopes[step]
         return Operator(grid, shift, diffusion, self.operator.velocity)
 
+    def _without_varying_terms(self) -> "tuple[BlockSystem, Array]":
+        """And whether that leaves each step's own operator as it is, which spares an iteration.
+
+        It does if their kernels vanish at lag 0.
+        """
+        lagging = jnp.bool_(True)
+        for coupling in self.couplings:
+            if coupling.varies:
+                lagging &= jnp.all(jnp.diagonal(coupling.matrix) == 0)
+        kept = tuple(coupling for coupling in self.couplings if not coupling.varies)
+        # One answer for a whole batch, or vmap would take both ways.
+        return dataclasses.replace(self, couplings=kept), unvmap_all(lagging)
+
     def substitute(
         self, rhs: Array, slopes: Array | None = None, transposed: bool = False
     ) -> tuple[Array, Array]:
@@ -103,8 +90,9 @@ class BlockSystem(eqx.Module):
         grid, count = self.operator.grid, len(rhs)
         kinds = sorted({coupling.on_laplacian for coupling in self.couplings})
         extrapolation = real(
-            _extrapolation(count)[:: -1 if transposed else 1, :: -1 if transposed else 1]
+            np.flip(_extrapolation(count)) if transposed else _extrapolation(count)
         )
+        uniform, lagging = self._without_varying_terms()
 
         def seen(c: Array, on_laplacian: bool) -> Array:
             return observe(grid, grid.pad(c), on_laplacian)
@@ -133,9 +121,18 @@ class BlockSystem(eqx.Module):
             else:
                 if not self.solver.is_direct(operator):
                     known = jnp.where(healthy, known, 0)
-                c, converged, _ = self.solver.solve(
-                    operator, known, dot(extrapolation[step], solved), transposed
-                )
+
+                def solve(operator: Operator) -> Outcome:
+                    guess = dot(extrapolation[step], solved)
+                    return self.solver.solve(operator, known, guess, transposed)
+
+                plain = uniform.step_operator(step, slopes)
+                if self.solver.is_direct(plain) and not self.solver.is_direct(operator):
+                    c, converged, _ = lax.cond(
+                        lagging, lambda: solve(plain), lambda: solve(operator)
+                    )
+                else:
+                    c, converged, _ = solve(operator)
                 status = jnp.where(converged, Status.OK, Status.LINEAR_SOLVER).astype(jnp.int32)
             solved = lax.dynamic_update_index_in_dim(solved, c, step, 0)
             observed = {
