@@ -141,6 +141,7 @@ def count_iterations(points, count):
         jax.debug.callback(lambda done: counts.append(int(done)), outcome.iterations)
         return outcome
 
+    jax.clear_caches()  # A solver that is already compiled would count nothing.
     with mock.patch.object(solvers, "iterate", counting):
         uneven_plate(points, count, ALPHA)
         jax.effects_barrier()

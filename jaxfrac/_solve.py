@@ -56,8 +56,8 @@ def solve(
         progress: Show a progress bar, through a host callback.
 
     Returns:
-        A `Solution`, whose `u` has the shape `(times, x)` or `(times, x, y)`. Under a
-        transformation nothing can be raised, so a failed solve has `ok=False` and NaN values.
+        A `Solution`, whose `u` has the shape `(times, x)` or `(times, x, y)`. Under `jit` or
+        `vmap` nothing can be raised, so a failed solve has `ok=False` and NaN values.
 
     Raises:
         ValueError, TypeError: The input is invalid.
