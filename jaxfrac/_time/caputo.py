@@ -38,7 +38,7 @@ class Caputo(Term):
         weights = self.weights(steps, block.lags, block.behind) + jnp.diag(current)
         carried = None
         if self.off_sigma:
-            # The current step's curvature then no longer cancels, so take it from the step before,
+            # The current step's curvature does not cancel then, so take it from the step before,
             # tapered by the ratio of the two sizes, which keeps a steep mesh stable.
             bend = current * (2 * steps.sigma / (2 - self.orders) - 1) * real(steps.ahead > 0)
             behind = bend * ratio(steps.size, steps.size + steps.size_before)
