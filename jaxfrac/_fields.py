@@ -52,6 +52,33 @@ class Formula(eqx.Module):
         return leading(values, rank)
 
 
+class Nudged(Formula):
+    """A formula plus its derivative along `direction`, which has an entry for each constant."""
+
+    direction: tuple[Array | None, ...]
+
+    @staticmethod
+    def of(formula: Formula, moving: Sequence[bool]) -> "Nudged":
+        """Along a fixed, irregular direction, by about 1% of each constant that is `moving`."""
+        random = np.random.default_rng(0)
+        direction = tuple(
+            jnp.where(part == 0, 1, part)
+            * random.uniform(0.005, 0.015, part.shape).astype(part.dtype)
+            if moves
+            else None
+            for part, moves in zip(formula.constants, moving, strict=True)
+        )
+        return Nudged(formula.constants, formula.program, direction)
+
+    def __call__(self, *arguments: Array) -> Array:
+        value, change = eqx.filter_jvp(
+            lambda constants: Formula(constants, self.program)(*arguments),
+            (self.constants,),
+            (self.direction,),
+        )
+        return value if change is None else value + change
+
+
 Field = Table | Formula
 ONE = Table(np.ones(()), "one")
 
@@ -85,7 +112,9 @@ def to_field(name: str, value: Any, arguments: Sequence[str]) -> Field | None:
         return real(result.reshape(()))
 
     program, constants = record(scalar_function, len(arguments))
-    return Formula(constants, program)
+    # Newton's method must see the true slope in u, or it would stall and call that convergence.
+    unknown = {position for position, name in enumerate(arguments) if name == "u"}
+    return Formula(constants, program.with_capped_roots(exempt=unknown))
 
 
 def _check_signature(name: str, function: Callable[..., Any], arguments: Sequence[str]) -> None:

@@ -5,7 +5,8 @@ compiled solver. The record also tells which arguments a function reads, which p
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
+import functools
+from collections.abc import Callable, Hashable, Sequence, Set
 from typing import Any
 
 import jax
@@ -27,6 +28,13 @@ class _Operation:
     outputs: tuple[int, ...]
     # Inputs that count as one, in a factor of a product.
     muted: frozenset[int] = frozenset()
+    caps_slope: bool = False  # Of a root at zero.
+
+    def __call__(self, operands: Sequence[Any]) -> Sequence[Any]:
+        primitive = self.primitive
+        bind = functools.partial(primitive.bind, **primitive.get_bind_params(dict(self.parameters)))
+        results = _root(bind, *operands) if self.caps_slope else bind(*operands)
+        return list(results) if primitive.multiple_results else [results]
 
     @property
     def keeps_products(self) -> bool:
@@ -51,10 +59,7 @@ class Program:
             operands = [
                 jnp.ones_like(slots[i]) if i in step.muted else slots[i] for i in step.inputs
             ]
-            primitive = step.primitive
-            results = primitive.bind(*operands, **primitive.get_bind_params(dict(step.parameters)))
-            results = results if primitive.multiple_results else [results]
-            slots.update(zip(step.outputs, results, strict=True))
+            slots.update(zip(step.outputs, step(operands), strict=True))
         return slots[self.result]
 
     @property
@@ -81,6 +86,20 @@ class Program:
             dataclasses.replace(self, operations=tuple(own)),
         )
 
+    def with_capped_roots(self, exempt: Set[int]) -> "Program":
+        """Give roots a finite slope at zero, unless they depend on an argument in `exempt`.
+
+        `(lag / tau)**0.5` is read at lag 0, where JAX's derivative in tau is zero times infinity.
+        """
+        reads = self._dependencies()
+        operations = tuple(
+            dataclasses.replace(step, caps_slope=not reads[step.inputs[0]] & exempt)
+            if step.primitive.name in ("sqrt", "cbrt", "pow")
+            else step
+            for step in self.operations
+        )
+        return dataclasses.replace(self, operations=operations)
+
     def _dependencies(self) -> dict[int, frozenset[int]]:
         reads = {slot: frozenset({slot}) for slot in range(self.arity)}
         reads |= dict.fromkeys(self.constant_slots, frozenset())
@@ -88,6 +107,17 @@ class Program:
             used = [reads[i] for i in operation.inputs if i not in operation.muted]
             reads |= dict.fromkeys(operation.outputs, frozenset[int]().union(*used))
         return reads
+
+
+def _root(bind: Callable[..., Array], base: Array, *exponent: Array) -> Array:
+    """The same values, with a slope at zero that is finite, but too large to pass for a result."""
+    if not jnp.issubdtype(base.dtype, jnp.floating):
+        return bind(base, *exponent)
+    steep = base == 0
+    for power in exponent:
+        steep &= (power > 0) & (power < 1)
+    slope = float(jnp.finfo(base.dtype).max) ** 0.4
+    return jnp.where(steep, slope * base, bind(jnp.where(steep, 1, base), *exponent))
 
 
 def record(function: Callable[..., Array], arity: int) -> tuple[Program, tuple[Any, ...]]:

@@ -64,6 +64,29 @@ def test_a_network_is_a_field_with_a_gradient_and_equals_its_table():
         assert_close(computed, wanted, 1e-12)
 
 
+def test_roots_that_are_read_at_zero_have_their_derivatives():
+    def final(parameters):
+        alpha, tau, beta = parameters
+        problem = jf.Problem(
+            (0, 1),
+            alpha,
+            initial=lambda x: jnp.cbrt(x * (1 - x) / tau),
+            boundary=jf.Dirichlet(lambda x, t: jnp.sqrt(t / tau)),
+            memory=jf.Memory(lambda x, lag: jnp.exp(-((lag / tau) ** beta))),
+        )
+        return jf.solve(problem, jf.Graded(1.0, 8), jf.FiniteDifference(8)).u[-1, 4]
+
+    start, both = np.array([0.6, 0.5, 0.4]), jax.jit(jax.value_and_grad(final))
+    differences = [(both(start + h)[0] - both(start - h)[0]) / 2e-5 for h in 1e-5 * np.eye(3)]
+    np.testing.assert_allclose(both(start)[1], differences, rtol=1e-6)
+
+
+def test_a_root_of_u_at_zero_fails_and_does_not_stall():
+    problem = jf.Problem((0, 1), 0.5, source=1.0, nonlinear=lambda u, x, t: -(u**0.7))
+    with pytest.raises(ValueError, match="nonlinear, or its derivative in u"):
+        jf.solve(problem, jf.Graded(1.0, 8), jf.FiniteDifference(8))
+
+
 def test_fokker_planck_keeps_the_boltzmann_density_in_2d():
     def potential(x, y):
         return jnp.cos(2 * jnp.pi * x) + jnp.sin(2 * jnp.pi * y) / 2

@@ -68,6 +68,29 @@ def test_a_rough_kernel_gets_the_direct_sum_or_a_clear_failure(kink, frequency):
     )
 
 
+def test_a_smooth_kernel_with_a_rough_derivative_gets_the_right_gradient_or_a_failure():
+    def final(parameters, frequency, history):
+        stretch, amplitude = parameters
+
+        def kernel(x, lag):
+            return jnp.exp(-(((1 + x) * lag) ** stretch)) + amplitude * jnp.cos(frequency * lag)
+
+        problem = jf.Problem((0, 1), 0.6, diffusion=0.1, initial=sine, memory=jf.Memory(kernel))
+        solution = jf.solve(problem, jf.Graded(1.0, 400), SPACE, history=history)
+        return solution.u[-1, 4], solution
+
+    start = np.array([1.0, 0.0])
+    slope = jax.jit(jax.jacfwd(final, has_aux=True), static_argnums=2)
+    differences = [
+        (final(start + h, 1.0, "direct")[0] - final(start - h, 1.0, "direct")[0]) / 2e-5
+        for h in 1e-5 * np.eye(2)
+    ]
+    np.testing.assert_allclose(slope(start, 1.0, "fast")[0], differences, rtol=1e-7)
+    gradient, solution = slope(start, 300.0, "fast")
+    assert np.isnan(gradient).all()
+    assert 'history="direct"' in solution.message
+
+
 def test_gradients_survive_a_second_level_of_checkpoints(monkeypatch):
     def gradient(steps):
         def loss(alpha):

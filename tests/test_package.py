@@ -37,7 +37,7 @@ SIGNATURES = {
     "source=0.0, initial=0.0, boundary=Dirichlet())",
 }
 LAYERS = [
-    "_arguments _status _numerics _display _sharding _fingerprint _extras",
+    "_arguments _status _numerics _display _sharding _fingerprint _extras _containment",
     "_problem _boundary _fields _program",
     "_time _space",
     "_stepper",

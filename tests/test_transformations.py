@@ -90,6 +90,29 @@ def test_a_member_whose_nonlinear_term_overflows_leaves_a_shared_gradient_intact
     assert_close(2 * slope(0.1, np.array([0.0, 800.0])), slope(0.1, np.zeros(2)), 1e-13)
 
 
+@pytest.mark.parametrize("steps", [8, 80], ids=["one block", "with a history"])
+def test_a_member_whose_functions_give_nan_leaves_a_shared_gradient_intact(steps):
+    def total(shared, own):
+        alpha, scale = shared
+        root = jnp.sqrt(own)
+        problem = jf.Problem(
+            (0, 1),
+            alpha,
+            initial=lambda x: root[0] * scale * sine(x),
+            reaction=lambda x: root[1] * scale * x,
+            source=lambda x, t: root[2] * t,
+            boundary=jf.Dirichlet(lambda x, t: root[3] * t),
+            memory=jf.Memory(lambda x, lag: jnp.exp(-root[4] * lag), weight=scale),
+            nonlinear=lambda u, x, t: -root[5] * t * u**3,
+        )
+        solution = jf.solve(problem, jf.Graded(1.0, steps), jf.FiniteDifference(8))
+        return jnp.where(solution.ok, solution.u, 0).sum()
+
+    slope = jax.jit(jax.grad(lambda shared, own: jax.vmap(total, (None, 0))(shared, own).sum()))
+    shared, all_but_one_bad = np.array([0.6, 0.5]), 1 - 2 * np.eye(7, 6)
+    assert_close(7 * slope(shared, all_but_one_bad), slope(shared, np.ones((7, 6))), 1e-12)
+
+
 def decay(alpha, diffusion, reaction=1.0):
     problem = jf.Problem((0, 1), alpha, diffusion=diffusion, reaction=reaction, initial=sine)
     return jf.solve(problem, jf.Graded(1.0, 40), jf.FiniteDifference(10))

@@ -63,7 +63,8 @@ def advance(
     if state.history:
         recalled, history = state.history.recall(terms, block)
     else:
-        recalled = [Recalled(term.local(term.collocated(block)), real(0)) for term in terms]
+        own = [term.apply(type(term).local, term.collocated(block)) for term in terms]
+        recalled = [Recalled(local, real(0)) for local in own]
         history = None
     integrals, couplings = [], []
     for term, (local, known), before in zip(terms, recalled, state.integrals, strict=True):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _status as rules
+from .._containment import contained
 from .._fields import Field, Formula, Table, separate
 from .._numerics import leading, real, trailing
 from .._space.axis import take
@@ -21,13 +22,17 @@ from .._time.volterra import Volterra
 from .equation import Equation, Side
 
 
+def _evaluate(formula: Formula, *arguments: Array) -> Array:
+    return contained(Formula.__call__, formula, *arguments)
+
+
 def sample(field: Field, grid: Grid, *last: Array) -> Array:
     """A field at the unknowns' points. `last` is the time or lag of a field that takes one."""
     if isinstance(field, Table):
         return leading(
             grid.restrict(real(field.values)), grid.rank + sum(part.ndim for part in last)
         )
-    return field(*grid.points(), *(trailing(part, grid.rank) for part in last))
+    return _evaluate(field, *grid.points(), *(trailing(part, grid.rank) for part in last))
 
 
 def build_grid(equation: Equation, space: Space, inspector: Inspector) -> Grid:
@@ -103,7 +108,7 @@ class Assembly(eqx.Module):
         )
         points = grid.spread([axis.grid_points() for axis in grid.axes])
         start = equation.initial
-        initial = real(start.values) if isinstance(start, Table) else start(*points)
+        initial = real(start.values) if isinstance(start, Table) else _evaluate(start, *points)
         initial = jnp.broadcast_to(initial, jnp.broadcast_shapes(*(part.shape for part in points)))
         robin = any(wall.phase is None for axis in grid.axes for wall in axis.walls or ())
         return Assembly(
@@ -125,7 +130,9 @@ class Assembly(eqx.Module):
         def on_wall(dim: int, side: int, value: Field | None) -> Array:
             points = (*grid.wall_points(dim, side), trailing(times, grid.rank))
             values = (
-                value(*points) if isinstance(value, Formula) else real(value.values if value else 0)
+                _evaluate(value, *points)
+                if isinstance(value, Formula)
+                else real(value.values if value else 0)
             )
             return jnp.broadcast_to(values, jnp.broadcast_shapes(*(part.shape for part in points)))
 

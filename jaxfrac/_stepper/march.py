@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import _status as rules
+from .._containment import ALL_FINITE, unless_failed
 from .._numerics import real
 from .._space.grid import Data, Grid
 from .._space.methods import Space
@@ -22,7 +23,7 @@ from .._time.volterra import Volterra
 from .advance import State, advance
 from .assembly import Assembly
 from .equation import Equation
-from .output import Output, unless_failed
+from .output import Output
 from .plan import Options, make_plan
 from .progress import report
 from .system import SOLVED_BLOCK
@@ -95,7 +96,9 @@ def march(
 
 # Reverse mode recomputes a block's weights, which is cheap, but not its solves.
 _checkpointed_advance = jax.checkpoint(
-    advance, policy=jax.checkpoint_policies.save_only_these_names(SOLVED_BLOCK), prevent_cse=False
+    advance,
+    policy=jax.checkpoint_policies.save_only_these_names(SOLVED_BLOCK, ALL_FINITE),
+    prevent_cse=False,
 )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._numerics import trailing
 from .._time.mesh import Mesh
@@ -50,28 +50,3 @@ class Output(eqx.Module):
         return jax.tree.map(
             lambda kept: (trailing(weights, kept.ndim - 1) * kept[slots]).sum(1), buffers
         )
-
-
-@jax.custom_jvp
-def unless_failed(ok: Array, values: Array) -> Array:
-    """`values`, or NaN if not `ok`.
-
-    The derivatives of a failed solve are NaN too, unless they are weighted by exactly zero. So a
-    failed member that is masked out of a batch leaves the gradient of shared parameters intact.
-    """
-    return jnp.where(ok, values, jnp.nan)
-
-
-@unless_failed.defjvp
-def _unless_failed_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Any, Array]
-) -> tuple[Array, Array]:
-    ok, values = primals
-    # A linear solve with the identity is JAX's one way to give a linear map its own transpose.
-    tangent = lax.custom_linear_solve(
-        lambda change: change,
-        tangents[1],
-        lambda _, change: jnp.where(ok, change, jnp.nan),
-        lambda _, weight: jnp.where(ok | (weight == 0), weight, jnp.nan),
-    )
-    return unless_failed(ok, values), tangent

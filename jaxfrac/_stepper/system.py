@@ -185,9 +185,9 @@ def _solve_block_jvp(primals: tuple[BlockSystem], tangents: tuple[BlockSystem]) 
     c, status = solve_block(system)
     c, status = checkpoint_name(c, SOLVED_BLOCK), checkpoint_name(status, SOLVED_BLOCK)
     slopes, grid = system.slopes(c), system.operator.grid
-    if slopes is not None:
-        # F may be infinite in a failed block, whose zero cotangents would then turn to NaN.
-        solved = jnp.all(status == 0)
+    if system.nonlinearity and slopes is not None:
+        # F may be infinite from a failed block on, and zero cotangents would then turn to NaN.
+        solved = jnp.all(status == 0) & jnp.any(system.nonlinearity.active > 0)
         slopes = jnp.where(solved, slopes, 0)
         masked = jax.tree.map(lambda leaf: jnp.where(solved, leaf, 0), tangents[0].nonlinearity)
         tangents = (dataclasses.replace(tangents[0], nonlinearity=masked),)

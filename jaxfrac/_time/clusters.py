@@ -36,16 +36,16 @@ class Clusters(eqx.Module):
         lags = jnp.broadcast_to(lags, weights.shape)
         return term.combine(flat(weights), flat(lags), self.moments)
 
-    def roughness(self, term: Term, block: Block) -> Array:
-        """The nodes slide along the lag as blocks pass, so a few targets meet any flaw.
+    def watched(self, block: Block) -> tuple[Array, Array]:
+        """The lags at which to check a kernel's interpolation, and their clusters' lengths.
 
-        The block's last target has the longest lags, and its first one the shortest.
+        The nodes slide along the lag as blocks pass, so a few targets meet any flaw. The block's
+        last target has the longest lags, and its first one the shortest.
         """
         first, last = self.lags(block.offsets[np.array([0, -1])])
         newest = jnp.argmin(jnp.where(self.lengths > 0, self.ages, jnp.inf), keepdims=True)
         lags = jnp.concatenate([last, first[newest]])
-        lengths = jnp.concatenate([self.lengths, self.lengths[newest]])
-        return term.roughness(block, lags, lengths, self.compression.basis)
+        return lags, jnp.concatenate([self.lengths, self.lengths[newest]])
 
     def absorb(self, term: Term, steps: Steps, rows: Array, age: Array, merge: Array) -> "Clusters":
         """Merge two neighbours, and put the block that leaves its window in the freed slot."""

@@ -5,8 +5,8 @@ each segment, and O(log steps) clusters, on which the kernel is interpolated at 
 """
 
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -61,8 +61,10 @@ class History(eqx.Module):
             slots, merge = schedule(layout, compression.longest)
             clusters.append(Clusters.empty(slots, like, compression))
             merges.append(jnp.asarray(merge, jnp.uint32))
-            frozen = lax.stop_gradient(term)
-            polynomial.append(frozen.is_polynomial(t_end, sum(layout.counts), compression.basis))
+            test = functools.partial(
+                type(term).is_polynomial, steps=sum(layout.counts), basis=compression.basis
+            )
+            polynomial.append(term.judge(test, t_end))
         history = History(
             idle,
             real(np.zeros(windows)),
@@ -79,16 +81,29 @@ class History(eqx.Module):
         return history, Slots(jnp.asarray(window, jnp.uint32), tuple(merges))
 
     def recall(self, terms: Sequence[Term], block: Block) -> "tuple[list[Recalled], History]":
+        def recall_one(term: Term, past: History, block: Block, *, index: int) -> Recalled:
+            ways = [functools.partial(way, term, index, block) for way in (past._pool, past._sum)]
+            return past._either(index, *ways)
+
         parts, roughness = [], []
         for index, term in enumerate(terms):
-            given = term, index, term.collocated(block)
-            ways = [functools.partial(way, *given) for way in (self._pool, self._sum)]
-            polynomial = self.polynomial[index] if self.clusters else None
-            part, rough = ways[1]() if polynomial is None else lax.cond(polynomial, *ways)
-            parts.append(part)
-            roughness.append(rough)
+            own = term.collocated(block)
+            parts.append(term.apply(functools.partial(recall_one, index=index), self, own))
+            rough = functools.partial(self._roughness, term, index, own)
+            roughness.append(self._either(index, lambda: real([0, 0]), rough))
         worst = jnp.maximum(self.roughness, jnp.stack(roughness))
         return parts, eqx.tree_at(lambda history: history.roughness, self, worst)
+
+    def _either(self, index: int, pooled: Callable[[], Any], summed: Callable[[], Any]) -> Any:
+        polynomial = self.polynomial[index] if self.clusters else None
+        return summed() if polynomial is None else lax.cond(polynomial, pooled, summed)
+
+    def _roughness(self, term: Term, index: int, block: Block) -> Array:
+        if not self.clusters:
+            return real([0, 0])
+        clusters = self.clusters[index]
+        test = functools.partial(type(term).roughness, basis=clusters.compression.basis)
+        return term.judge(test, block, *clusters.watched(block))
 
     def _window_weights(self, term: Term, offsets: Array) -> tuple[Array, Array]:
         """The weights of the windows' rows, and the lags of their nodes: (targets, all) each."""
@@ -97,16 +112,13 @@ class History(eqx.Module):
         weights = jax.vmap(term.weights, (0, 1, None), 1)(self.steps, lags, everything)
         return flat(weights), flat(lags)
 
-    def _sum(self, term: Term, index: int, block: Block) -> tuple[Recalled, Array]:
+    def _sum(self, term: Term, index: int, block: Block) -> Recalled:
         total = term.combine(*self._window_weights(term, block.offsets), self.rows[index])
-        rough = real([0, 0])
         if self.clusters:
-            clusters = self.clusters[index]
-            total += clusters.recall(term, block.offsets)
-            rough = Clusters.roughness(*lax.stop_gradient((clusters, term, block)))
-        return Recalled(term.local(block), total), rough
+            total += self.clusters[index].recall(term, block.offsets)
+        return Recalled(term.local(block), total)
 
-    def _pool(self, term: Term, index: int, block: Block) -> tuple[Recalled, Array]:
+    def _pool(self, term: Term, index: int, block: Block) -> Recalled:
         """The sum through one cluster of the whole past, which takes few values of the kernel."""
         clusters, now = self.clusters[index], real([0])
         weights, near = self._window_weights(term, now)
@@ -121,7 +133,7 @@ class History(eqx.Module):
         moments += dot(cardinal(clusters.lags(now)), clusters.moments)
         pool = Clusters(now, span[None], moments, clusters.compression)
         local = term.polynomial_local(block, self.t_end, clusters.compression.basis)
-        return Recalled(local, pool.recall(term, block.offsets)), real([0, 0])
+        return Recalled(local, pool.recall(term, block.offsets))
 
     def record(
         self, terms: Sequence[Term], block: Block, rows: Sequence[Array], slots: Slots

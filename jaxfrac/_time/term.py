@@ -1,10 +1,11 @@
 """What the history and the stepper ask of a term that remembers the past."""
 
 import abc
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
-from jax import Array
+from jax import Array, lax
 
 from .._numerics import dot, real
 from .chebyshev import Chebyshev
@@ -54,6 +55,14 @@ class Term(eqx.Module):
     def pointwise(self) -> bool:
         """Whether the weights differ from point to point."""
         return False
+
+    def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`function(self, *arguments)`, through `contained` if it could meet a user's NaN."""
+        return function(self, *arguments)
+
+    def judge(self, test: Callable[..., Any], *arguments: Any) -> Any:
+        """`test(self, *arguments)`, a measure of smoothness, which has no derivative."""
+        return test(*lax.stop_gradient((self, *arguments)))
 
     def collocated(self, block: Block) -> Block:
         """The block with the targets at which this term is evaluated."""

@@ -4,15 +4,19 @@
 solution. At theta = 0 that is the paper's trapezoid rule.
 """
 
+import dataclasses
 from collections.abc import Callable
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from .._fields import Formula
+from .._containment import contained
+from .._fields import Formula, Nudged
 from .._numerics import dot, power, ratio, real, scaled, single_precision, trailing
 from .chebyshev import Chebyshev
 from .power_law import binomial_series, power_moments
@@ -50,13 +54,19 @@ class Volterra(Term):
         rank = len(self.points)
         return trailing(weights, rank) * self.kernel(*self.points, trailing(lags, rank))
 
+    def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return contained(function, self, *arguments) if self.kernel else function(self, *arguments)
+
+    def judge(self, test: Callable[..., Any], *arguments: Any) -> Any:
+        return _judge(self, arguments, test=test)
+
     def collocated(self, block: Block) -> Block:
         return block.at_reach()
 
     def alternating(self, steps: Steps) -> Alternating:
         """From the first harmonic of the zigzag, against the kernel's value at lag 0."""
-        theta, instant = self._theta, self.factor * self._with_kernel(real([1]), real([0]))[0]
-        instant = jnp.where(jnp.isfinite(instant), instant, 0)
+        at_zero = self.apply(Volterra._with_kernel, real([1]), real([0]))[0]
+        theta, instant = self._theta, self.factor * jnp.where(jnp.isfinite(at_zero), at_zero, 0)
         strength = jnp.maximum(jnp.max(-instant if self.on_laplacian else instant), 0)
         gain = 8 * jnp.exp(gammaln(1 - theta) + (theta - 3) * np.log(np.pi).item())
         # The 0.25 covers the modes next to it.
@@ -174,6 +184,22 @@ class Volterra(Term):
         # Two samples a step, lag 0 among them, see whatever the quadrature can.
         samples = jnp.linspace(0, 1, 32 * (steps // 16 + 1), dtype=t_end.dtype)
         return jnp.all(lax.map(fits, samples.reshape(-1, 32)))
+
+
+@eqx.filter_custom_jvp
+def _judge(term: Volterra, arguments: tuple[Any, ...], *, test: Callable[..., Any]) -> Any:
+    return test(term, *arguments)
+
+
+@_judge.def_jvp
+def _judge_jvp(primals: Any, tangents: Any, *, test: Callable[..., Any]) -> tuple[Any, Any]:
+    """A smooth kernel can have a rough derivative, as `lag**beta` has at beta = 1, so test both."""
+    term, arguments = lax.stop_gradient(primals)
+    if term.kernel:
+        moving = [part is not None for part in tangents[0].kernel.constants]
+        term = dataclasses.replace(term, kernel=Nudged.of(term.kernel, moving))
+    result = test(term, *arguments)
+    return result, jax.tree.map(lambda _: None, result)
 
 
 def _on_nodes(at_start: Array, at_end: Array) -> Array:
