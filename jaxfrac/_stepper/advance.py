@@ -5,6 +5,7 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jax import Array, lax
 
 from .._numerics import dot, leading, real, trailing
@@ -108,6 +109,9 @@ def advance(
             term.rows(*(observe(grid, part, term.on_laplacian) for part in (start[0], padded)))
             for term in terms
         ]
+        # Slots that depend on the solve tell XLA that the past has been read, so it writes in place.
+        running = unvmap_any(inspector.verdict.ok)
+        slots = jax.tree.map(lambda slot: jnp.where(running, slot, 0), slots)
         history = history.record(terms, block, rows, slots)
     values = grid.values(start) + grid.values(padded)[1:]
     increment = None if state.increment is None else grid.values(padded[-1:] - padded[-2:-1])
