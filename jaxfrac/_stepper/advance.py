@@ -109,7 +109,7 @@ def advance(
             term.rows(*(observe(grid, part, term.on_laplacian) for part in (start[0], padded)))
             for term in terms
         ]
-        # Slots that depend on the solve tell XLA that the past has been read, so it writes in place.
+        # Slots that wait for the solve show XLA that the past has been read, which spares its copy.
         running = unvmap_any(inspector.verdict.ok)
         slots = jax.tree.map(lambda slot: jnp.where(running, slot, 0), slots)
         history = history.record(terms, block, rows, slots)
