@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
+from ._numerics import zero_unless
+
 ALL_FINITE = "jaxfrac_all_finite"
 
 
@@ -21,8 +23,7 @@ def _contained(arguments: tuple[Any, ...], *, function: Callable[..., Any]) -> A
 def _contained_jvp(primals: Any, tangents: Any, *, function: Callable[..., Any]) -> tuple[Any, Any]:
     result = _contained(*primals, function=function)
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(result)]).all()
-    finite = checkpoint_name(finite, ALL_FINITE)
-    masked = jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), tangents[0])
+    masked = zero_unless(checkpoint_name(finite, ALL_FINITE), tangents[0])
     return result, eqx.filter_jvp(function, primals[0], masked)[1]
 
 

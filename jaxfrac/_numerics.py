@@ -58,6 +58,11 @@ def put(array: Array, index: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0)
 
 
+def zero_unless(keep: Array, tree: Any) -> Any:
+    """`tree`, or zeros in its shape if the scalar `keep` is false."""
+    return jax.tree.map(lambda leaf: jnp.where(keep, leaf, 0), tree)
+
+
 def scaled(factor: ArrayLike, array: Array) -> Array:
     """Multiply by a factor that spans only the last axes of `array`."""
     return leading(factor, array.ndim) * array

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
-from .._numerics import dot, leading, real, trailing
+from .._numerics import dot, leading, real, trailing, zero_unless
 from .._space.grid import Data
 from .._space.solvers import LinearSolver
 from .._status import Inspector, Status, Verdict, finite
@@ -110,9 +110,8 @@ def advance(
             for term in terms
         ]
         # Slots that wait for the solve show XLA that the past has been read, which spares its copy.
-        running = unvmap_any(inspector.verdict.ok)
-        slots = jax.tree.map(lambda slot: jnp.where(running, slot, 0), slots)
-        history = history.record(terms, block, rows, slots)
+        waiting = zero_unless(unvmap_any(inspector.verdict.ok), slots)
+        history = history.record(terms, block, rows, waiting)
     values = grid.values(start) + grid.values(padded)[1:]
     increment = None if state.increment is None else grid.values(padded[-1:] - padded[-2:-1])
     guess = None if state.guess is None else lax.stop_gradient(c[-1:] - changes[-1:])

@@ -17,7 +17,7 @@ from equinox.internal import unvmap_all
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from .._numerics import dot, real, real_dtype, scaled
+from .._numerics import dot, real, real_dtype, scaled, zero_unless
 from .._space.krylov import Outcome
 from .._space.operator import Operator
 from .._space.solvers import LinearSolver
@@ -188,8 +188,7 @@ def _solve_block_jvp(primals: tuple[BlockSystem], tangents: tuple[BlockSystem]) 
     if system.nonlinearity and slopes is not None:
         # F may be infinite from a failed block on, and zero cotangents would then turn to NaN.
         solved = jnp.all(status == 0) & jnp.any(system.nonlinearity.active > 0)
-        slopes = jnp.where(solved, slopes, 0)
-        masked = jax.tree.map(lambda leaf: jnp.where(solved, leaf, 0), tangents[0].nonlinearity)
+        slopes, masked = zero_unless(solved, (slopes, tangents[0].nonlinearity))
         tangents = (dataclasses.replace(tangents[0], nonlinearity=masked),)
     _, push = eqx.filter_jvp(lambda system: -system.residual(c), primals, tangents)
 
