@@ -19,7 +19,7 @@ from jax import lax
 from timing import print_machine, time_compiled, time_in_turn
 
 import jaxfrac as jf
-from jaxfrac._space import solvers
+from jaxfrac._space.collocation import solvers
 
 jax.config.update("jax_enable_x64", True)
 

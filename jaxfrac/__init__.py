@@ -1,14 +1,14 @@
 """Fast, differentiable solvers for time-fractional integro-PDEs."""
 
 from . import models
-from ._boundary import Dirichlet, Neumann, Periodic, Robin
-from ._convergence import convergence
-from ._inverse import FitResult, Observations, fit
-from ._problem import Memory, Problem
-from ._solution import Solution
-from ._solve import solve
+from ._fitting import FitResult, Observations, fit
+from ._model.boundary import Dirichlet, Neumann, Periodic, Robin
+from ._model.problem import Memory, Problem
+from ._solve.convergence import convergence
+from ._solve.entry import solve
+from ._solve.solution import Solution
 from ._space.methods import FiniteDifference, Haar
-from ._time.mesh import Graded
+from ._stepping.graded.mesh import Graded
 
 __all__ = [
     "Dirichlet",

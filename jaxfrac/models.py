@@ -11,10 +11,10 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from ._arguments import FieldLike, as_scalar, is_traced
-from ._boundary import GROUNDED, BoundaryLike
-from ._fields import to_field
-from ._problem import Memory, Problem
+from ._core.arguments import FieldLike, as_scalar, is_traced
+from ._model.boundary import GROUNDED, BoundaryLike
+from ._model.fields import to_field
+from ._model.problem import Memory, Problem
 
 __all__ = ["fokker_planck", "viscoelastic"]
 

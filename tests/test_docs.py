@@ -39,7 +39,7 @@ def test_code_blocks_run_and_print_what_the_page_shows(page, tmp_path, monkeypat
 def test_links_and_scripts_exist(page):
     text = page.read_text(encoding="utf-8")
     paths = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text)]
-    paths += [ROOT / path for path in re.findall(r"(?:examples|benchmarks|tests)/\w+\.py", text)]
+    paths += [ROOT / path for path in re.findall(r"(?:examples|benchmarks|tests)/[\w/]+\.py", text)]
     assert [path for path in paths if not path.exists()] == []
 
 

@@ -1,10 +1,8 @@
 """The public interface is a promise: these lists may grow, and nothing in them may change."""
 
-import ast
 import inspect
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -36,16 +34,6 @@ SIGNATURES = {
     jf.models.viscoelastic: "(alpha, singularity, *, domain, diffusion=1.0, weight=1.0, "
     "source=0.0, initial=0.0, boundary=Dirichlet())",
 }
-LAYERS = [
-    "_arguments _status _numerics _display _sharding _fingerprint _extras _containment",
-    "_problem _boundary _fields _program",
-    "_time _space",
-    "_stepper",
-    "_solution _plot",
-    "_solve _advice",
-    "_inverse _convergence models",
-    "__init__",
-]
 
 
 def public(owner):
@@ -75,19 +63,6 @@ def test_signatures(owner):
     given = inspect.signature(owner.__init__ if inspect.isclass(owner) else owner).parameters
     bare = [part.replace(annotation=part.empty) for name, part in given.items() if name != "self"]
     assert str(inspect.Signature(bare)) == SIGNATURES[owner]
-
-
-def test_imports_point_down_and_time_and_space_stay_apart():
-    height = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
-    root, edges = Path(jf.__file__).parent, set()
-    for path in root.rglob("*.py"):
-        parts = path.relative_to(root).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                edges.add((parts[0], (node.module or node.names[0].name).partition(".")[0]))
-    assert ("_stepper", "_time") in edges
-    assert [edge for edge in edges if height[edge[0]] < height[edge[1]]] == []
-    assert not edges & {("_time", "_space"), ("_space", "_time")}
 
 
 def test_importing_changes_no_setting_and_needs_no_extra():

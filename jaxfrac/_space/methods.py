@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import equinox as eqx
 
-from .._arguments import as_count, check_choice, is_sequence
-from .._display import Specification
+from jaxfrac._core.arguments import as_count, check_choice, is_sequence
+from jaxfrac._core.display import Specification
 
 
 class FiniteDifference(Specification):

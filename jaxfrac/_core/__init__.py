@@ -1,0 +1,1 @@
+"""Checks, failure codes and array helpers."""

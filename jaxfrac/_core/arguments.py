@@ -1,0 +1,98 @@
+"""Turning what users pass into pytree leaves, with errors that name the argument."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from .status import Rule, describe
+
+FieldLike: TypeAlias = ArrayLike | Sequence[Any] | Callable[..., Any]
+
+
+@jax.tree_util.register_static
+class Absent(float):
+    """A literal zero. It is no pytree leaf, so the term it switches off is never compiled."""
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+
+
+def as_array(name: str, value: Any) -> Any:
+    """Concrete numbers stay in NumPy, where they can be checked even under `jit`."""
+    try:
+        if isinstance(value, jax.Array) or is_traced(value):
+            array: Any = jnp.asarray(value) if isinstance(value, list | tuple) else value
+        else:
+            array = np.asarray(value)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise TypeError(f"{name} must be a real number or an array of them, not {value!r}")
+    return array.astype(float) if isinstance(array, np.ndarray) else array
+
+
+def check(rule: Rule, value: Any) -> None:
+    """Raise if a concrete value breaks the rule. The solver checks arrays held on a device."""
+    on_device = isinstance(value, jax.Array) and value.ndim > 0
+    if callable(value) or on_device or is_traced(value):
+        return
+    values = np.asarray(value)
+    holds = np.asarray(rule.holds(values))
+    if not holds.all():
+        raise ValueError(f"{describe(rule.status)}; got {values[~holds].flat[0]:g}")
+
+
+def as_scalar(name: str, value: Any, rule: Rule | None = None) -> Any:
+    array = as_array(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, not an array of shape {array.shape}")
+    if rule:
+        check(rule, array)
+    return array
+
+
+def as_field(name: str, value: Any, rule: Rule) -> Any:
+    if callable(value):
+        # A bare function is not a valid argument of jax.jit; a Partial is.
+        return jax.tree_util.Partial(value) if jax.tree_util.all_leaves([value]) else value
+    array = as_array(name, value)
+    check(rule, array)
+    return array
+
+
+def unless_zero(value: Any, leaf: Any) -> Any:
+    """`leaf`, or `Absent` if the user wrote a plain zero."""
+    return Absent() if isinstance(value, numbers.Real) and value == 0 else leaf
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    if is_traced(value):
+        raise TypeError(f"{name} is a size, so it cannot be traced; pass a Python integer")
+    array = np.asarray(value)
+    if array.ndim or array.dtype.kind not in "iuf" or not float(array).is_integer():
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if array < least:
+        raise ValueError(f"{name} must be an integer of at least {least}; got {value}")
+    return int(array)
+
+
+def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    if not isinstance(value, str | numbers.Integral) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}; got {value!r}")
+
+
+def check_type(name: str, value: Any, *kinds: type) -> None:
+    if not isinstance(value, kinds):
+        listed = " or ".join(f"jaxfrac.{kind.__name__}(...)" for kind in kinds)
+        raise TypeError(f"{name} must be {listed}, not {value!r}")

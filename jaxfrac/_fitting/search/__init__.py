@@ -1,0 +1,1 @@
+"""The objective of a fit, and the optimisers that minimise it."""

@@ -1,0 +1,1 @@
+"""Functions as data, so that compiled programs can be reused safely."""

@@ -1,0 +1,105 @@
+"""Measuring errors and orders by refinement."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfrac._core.arguments import as_count, check_choice, check_type
+from jaxfrac._model.fields import Formula, to_field
+from jaxfrac._model.problem import Problem
+from jaxfrac._space.methods import FiniteDifference, Haar, Space, cells
+from jaxfrac._stepping.graded.mesh import Graded
+
+from .entry import solve
+from .solution import Solution
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Convergence:
+    """Maximum errors at each size (steps, or cells along x). It prints as a table."""
+
+    refine: str
+    sizes: tuple[int, ...]
+    errors: np.ndarray
+
+    @property
+    def rates(self) -> np.ndarray:
+        """The observed orders `log2(errors[k] / errors[k + 1])`, one fewer than the errors."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log2(self.errors[:-1] / self.errors[1:])
+
+    def __repr__(self) -> str:
+        rates = ["", *(f"{rate:.2f}" for rate in self.rates)]
+        header = f"{'steps' if self.refine == 'time' else 'cells':>8} {'max error':>11} {'rate':>6}"
+        rows = zip(self.sizes, self.errors, rates, strict=True)
+        return "\n".join([header, *(f"{n:>8} {e:>11.4e} {r:>6}".rstrip() for n, e, r in rows)])
+
+
+def convergence(
+    problem: Problem,
+    time: Graded,
+    space: FiniteDifference | Haar,
+    exact: Callable[..., Any] | None = None,
+    levels: int = 4,
+    refine: Literal["time", "space"] = "time",
+    **options: Any,
+) -> Convergence:
+    """Double the resolution from `time` or `space` on, and measure the error at each level.
+
+    Args:
+        problem, time, space: As for `solve`; they give the coarsest level.
+        exact: The solution, as a pointwise function of `(x[, y], t)`. None compares each level
+            with the next finer one (the double-mesh principle), which takes one more solve.
+        levels: The number of errors.
+        refine: What to refine. With `exact`, the other must be fine enough not to matter.
+        options: Passed to `solve`, such as `scheme="l1"`.
+
+    Returns:
+        A table with `sizes`, `errors` (the maximum over all grid points and times) and `rates`.
+
+    >>> problem = Problem((0, 1), alpha=0.5, initial=lambda x: jnp.sin(jnp.pi * x))
+    >>> table = convergence(problem, Graded(1.0, 64), FiniteDifference(16), levels=2)
+    >>> print(table.rates.round())
+    [2.]
+    """
+    check_type("problem", problem, Problem)
+    check_choice("refine", refine, ("time", "space"))
+    levels = as_count("levels", levels)
+    dimensions = len(problem.domain)
+    if exact is not None and not callable(exact):
+        raise TypeError(f"exact must be a function of (x[, y], t), or None; got {exact!r}")
+    truth = to_field("exact", exact, (*"xy"[:dimensions], "t"))
+
+    def at_level(level: int) -> Solution:
+        if not level:
+            return solve(problem, time, space, **options)
+        if refine == "time":
+            return solve(
+                problem, dataclasses.replace(time, steps=time.steps << level), space, **options
+            )
+        return solve(problem, time, _refined(space, dimensions, level), **options)
+
+    errors, solution = [], at_level(0)
+    for level in range(1, levels + 1):
+        finer = at_level(level) if truth is None or level < levels else solution
+        t, *point = jnp.ix_(
+            *(axis for axis in (solution.t, solution.x, solution.y) if axis is not None)
+        )
+        if isinstance(truth, Formula):
+            gaps = abs(jax.jit(Formula.__call__)(truth, *point, t) - solution.u)
+        else:
+            gaps = abs(finer(*point, t) - solution.u)
+        errors.append(float(gaps.max()))
+        solution = finer
+    first = time.steps if refine == "time" else cells(space, dimensions)[0]
+    return Convergence(refine, tuple(first << level for level in range(levels)), np.array(errors))
+
+
+def _refined(space: Space, dimensions: int, level: int) -> Space:
+    if isinstance(space, FiniteDifference):
+        return FiniteDifference(space.intervals << level)
+    return Haar([count << level for count in cells(space, dimensions)], space.order)

@@ -1,0 +1,1 @@
+"""What finite differences and Haar collocation share: stencils on a uniform grid."""

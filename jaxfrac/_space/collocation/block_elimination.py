@@ -1,0 +1,72 @@
+"""A direct solve of a 2D system, block row by block row.
+
+It takes O(m**4) work and O(m**3) memory on an m-by-m grid, whatever the coefficients.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfrac._core.numerics import dot, real
+
+from .grid import Grid
+from .operator import Operator
+
+
+def _groups(grid: Grid) -> np.ndarray:
+    """The x indices of each block row. A periodic axis is folded in two, to stay tridiagonal."""
+    axis = grid.axes[0]
+    index = np.arange(axis.size)
+    if axis.walls is None:
+        index = np.stack([index, index[::-1]], 1)[: len(index) // 2]
+    return index.reshape(len(index) // axis.ghosts, -1)
+
+
+def stored_numbers(grid: Grid) -> int:
+    rows, width = _groups(grid).shape
+    return rows * (width * grid.shape[1]) ** 2
+
+
+def solve_by_blocks(operator: Operator, rhs: Array, transposed: bool) -> Array:
+    grid, groups = operator.grid, _groups(operator.grid)
+    count, width = len(groups), groups.shape[1] * grid.shape[1]
+    p, (q_x, q_y) = operator.diffusion, operator.velocity
+    terms = [(operator.shift, 0, 0), (-p, 2, 0), (-p, 0, 2), (q_x, 1, 0), (q_y, 0, 1)]
+    fields, along_x, along_y = zip(*(term for term in terms if term[0] is not None), strict=True)
+    coefficients = jnp.stack([jnp.broadcast_to(field, grid.shape) for field in fields])
+    # Each term is a coefficient times the Kronecker product of a matrix along x and one along y.
+    x, y = (
+        jnp.stack([axis.matrix(k).T if transposed else axis.matrix(k) for k in derivatives])
+        for axis, derivatives in zip(grid.axes, (along_x, along_y), strict=True)
+    )
+    neighbours = np.arange(count)[:, None] + np.arange(-1, 2)
+    exists = real((neighbours >= 0) & (neighbours < count))
+    columns = groups[np.clip(neighbours, 0, count - 1)]
+
+    def eliminate(previous: Array, row: tuple[Any, ...]) -> tuple[Array, Array]:
+        """A reduced row is [its block to the right, its right-hand side]."""
+        own, columns, exists, value = row
+        # Axes: term, neighbour, row along x and y, column along x and y.
+        in_x = x[:, own[None, :, None], columns[:, None, :]] * exists[None, :, None, None]
+        scale = (
+            coefficients[:, columns][:, :, None, None]
+            if transposed
+            else coefficients[:, own][:, None, ..., None, None]
+        )
+        entries = scale * in_x[:, :, :, None, :, None] * y[:, None, None, :, None, :]
+        left, centre, right = entries.sum(0).reshape(3, width, width)
+        fill = dot(left, previous)
+        known = jnp.concatenate([right, value[:, None] - fill[:, -1:]], 1)
+        reduced = jnp.linalg.solve(centre - fill[:, :-1], known)
+        return reduced, reduced
+
+    def substitute(following: Array, reduced: Array) -> tuple[Array, Array]:
+        value = reduced[:, -1] - dot(reduced[:, :-1], following)
+        return value, value
+
+    rows = (groups, columns, exists, rhs[groups].reshape(count, width))
+    reduced = lax.scan(eliminate, jnp.zeros((width, width + 1), rhs.dtype), rows)[1]
+    solution = lax.scan(substitute, jnp.zeros(width, rhs.dtype), reduced, reverse=True)[1]
+    return solution.reshape(grid.shape)[np.argsort(groups.ravel())]

@@ -1,0 +1,1 @@
+"""Linear solvers that know nothing of any grid."""

@@ -1,0 +1,79 @@
+"""Truncated generalised conjugate residuals (Orthomin).
+
+A step needs a handful of iterations, and this stops at the first that suffices. JAX's gmres
+also reports success when it has not converged.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfrac._core.numerics import single_precision
+
+from .tridiagonal import Solve
+
+_REMEMBERED = 6
+
+
+class Outcome(NamedTuple):
+    solution: Array
+    converged: Array
+    iterations: Array
+
+
+class _State(NamedTuple):
+    iteration: Array
+    solution: Array
+    residual: Array
+    error: Array
+    directions: Array
+    images: Array  # Of the directions, and orthonormal.
+
+
+def inner(left: Array, right: Array) -> Array:
+    """Contract the trailing axes of `left` with all of `right`."""
+    return jnp.tensordot(left, right, right.ndim, precision=lax.Precision.HIGHEST)
+
+
+def iterate(
+    apply: Solve, precondition: Solve, rhs: Array, guess: Array, limit: Array | int
+) -> Outcome:
+    """Minimise the residual of `apply(x) = rhs`, starting along `guess`."""
+    # At unit scale, no squared norm leaves the floating-point range.
+    size = abs(rhs).max()
+    size = jnp.where(size > 0, size, 1)
+    rhs, guess = rhs / size, jnp.where(abs(guess) < 1e8 * size, guess / size, 0)
+    tolerance = 1e-6 if single_precision() else 1e-12
+    goal = tolerance**2 * inner(rhs, rhs)
+
+    def advance(state: _State) -> _State:
+        direction = lax.cond(
+            state.iteration < 0, lambda: guess, lambda: precondition(state.residual)
+        )
+        image = apply(direction)
+        overlaps = inner(state.images, image)
+        image -= jnp.tensordot(overlaps, state.images, 1, precision=lax.Precision.HIGHEST)
+        direction -= jnp.tensordot(overlaps, state.directions, 1, precision=lax.Precision.HIGHEST)
+        square = inner(image, image)
+        norm = jnp.where(square == 0, 0, lax.rsqrt(square))
+        image, direction = norm * image, norm * direction
+        step = inner(image, state.residual)
+        residual = state.residual - step * image
+        slot = (state.iteration + 1).astype(jnp.uint32) % _REMEMBERED
+        return _State(
+            state.iteration + 1,
+            state.solution + step * direction,
+            residual,
+            inner(residual, residual),
+            lax.dynamic_update_index_in_dim(state.directions, direction, slot, 0),
+            lax.dynamic_update_index_in_dim(state.images, image, slot, 0),
+        )
+
+    empty = jnp.zeros((_REMEMBERED, *rhs.shape), rhs.dtype)
+    # The guess is the direction of a pass that does not count as an iteration.
+    state = _State(jnp.int32(-1), jnp.zeros_like(rhs), rhs, inner(rhs, rhs), empty, empty)
+    state = lax.while_loop(
+        lambda state: (state.error > goal) & (state.iteration < limit), advance, state
+    )
+    return Outcome(size * state.solution, state.error <= goal, state.iteration)

@@ -1,1 +1,0 @@
-"""The one stepper, which joins time and space."""

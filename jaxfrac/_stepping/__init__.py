@@ -1,0 +1,1 @@
+"""Steppers, which turn an equation on a grid into saved values."""

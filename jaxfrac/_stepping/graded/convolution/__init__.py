@@ -1,0 +1,1 @@
+"""The terms that remember the past, and the history that they sum over."""

@@ -1,0 +1,82 @@
+"""Caputo derivatives by L2-1sigma (Alikhanov) or L1, as sums over the increments of u."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jaxfrac._core.numerics import dot, power, ratio, real, scaled, single_precision
+from jaxfrac._stepping.graded.steps import Block, Steps
+
+from .chebyshev import Chebyshev
+from .power_law import power_moments
+from .term import Alternating, Compression, Local, Term
+
+
+class Caputo(Term):
+    """`factor * sum_k capacities[k] * d^{orders[k]} u`."""
+
+    orders: Array
+    capacities: Array
+    # Whether sigma is another order's: no one sigma suits orders whose mix varies in space.
+    off_sigma: bool = eqx.field(static=True, default=False)
+
+    @property
+    def _scales(self) -> Array:
+        return self.capacities * jnp.exp(-gammaln(2 - self.orders))
+
+    def _powers(self, scales: Array, lags: Array) -> Array:
+        return dot(scales, jax.vmap(lambda order: power(lags, -order))(self.orders))
+
+    def alternating(self, steps: Steps) -> Alternating:
+        return Alternating(self.factor.min() * self._powers(self._scales, steps.size), real(0))
+
+    def local(self, block: Block) -> Local:
+        steps = block.steps
+        current = steps.sigma * self._powers(self._scales, steps.sigma * steps.size)
+        weights = self.weights(steps, block.lags, block.behind) + jnp.diag(current)
+        carried = None
+        if self.off_sigma:
+            # The current step's curvature does not cancel then, so take it from the step before,
+            # tapered by the ratio of the two sizes, which keeps a steep mesh stable.
+            bend = current * (2 * steps.sigma / (2 - self.orders) - 1) * real(steps.ahead > 0)
+            behind = bend * ratio(steps.size, steps.size + steps.size_before)
+            weights += jnp.diag(bend - behind) - jnp.diag(behind[1:], -1)
+            carried = -behind * real(np.arange(len(behind)) == 0)
+        return Local(dot(weights, jnp.diff(block.to_nodes, axis=0)), carried=carried)
+
+    def row_count(self, block_size: int) -> int:
+        return block_size
+
+    def rows(self, start: Array, changes: Array) -> Array:
+        return jnp.diff(changes, axis=0)
+
+    def weights(self, steps: Steps, lags: Array, behind: Array) -> Array:
+        # The step before the block comes first: its quadratic uses the block's first increment.
+        sizes = jnp.concatenate([steps.size_before[:1], steps.size])[None, :]
+        mean, tilt = jax.vmap(lambda order: power_moments(order, lags, sizes))(self.orders)
+        return _on_increments(
+            steps, behind * dot(self._scales, mean), behind * dot(self._scales, tilt)
+        )
+
+    def compression(self, block_size: int) -> Compression:
+        # Steps grow, so the step before a block is at most 1 / block_size of it.
+        return Compression(Chebyshev(8 if single_precision() else 12, 1 + 1 / block_size))
+
+    def moments(self, steps: Steps, span: Array, compression: Compression) -> Array:
+        before = jnp.where(steps.ahead[:1] > 0, steps.active[:1] * steps.size_before[:1], 0)
+        sizes = ratio(jnp.concatenate([before, steps.length]), span)
+        ends = ratio(steps.remaining(), span)
+        return _on_increments(steps, *compression.basis.step_moments(ends, sizes))[None]
+
+    def far_weights(self, lags: Array, lengths: Array, sets: int) -> Array:
+        return self._powers((1 - self.orders) * self._scales, lags)
+
+
+def _on_increments(steps: Steps, mean: Array, tilt: Array) -> Array:
+    """Weights of the increments, from a kernel's moments on the steps that end at each node."""
+    count = len(steps.size)
+    own, next_one = (real(np.eye(count + 1, count, k)) for k in (-1, 0))
+    return mean[:, 1:] + dot(tilt, scaled(steps.ahead, next_one) - scaled(steps.share, own))

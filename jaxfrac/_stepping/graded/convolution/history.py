@@ -1,0 +1,183 @@
+"""The past: recent blocks kept exactly in windows, and older ones summarised in clusters.
+
+The direct history gives every block a window. The fast one keeps a window for the last block of
+each segment, and O(log steps) clusters, on which the kernel is interpolated at Chebyshev nodes.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfrac._core.numerics import dot, flat, put, ratio, real, single_precision, trailing
+from jaxfrac._stepping.graded.steps import Block, Layout, Steps
+
+from .clusters import Clusters, positive_length
+from .schedule import schedule
+from .term import Local, Term
+
+
+class Recalled(NamedTuple):
+    """What a block's targets get from a term, before its factor."""
+
+    local: Local
+    past: Array  # From earlier blocks.
+
+
+class Slots(eqx.Module):
+    """Where a finished block goes: its window, and for each term the clusters that merge."""
+
+    window: Array
+    merges: tuple[Array, ...]
+
+
+class History(eqx.Module):
+    steps: Steps  # (windows, block size)
+    ages: Array  # From each window's end to the present block's start.
+    rows: tuple[Array, ...]  # For each term: (windows * rows of a block, *grid).
+    # These have an entry for each term, or are empty in the direct history.
+    clusters: tuple[Clusters, ...]
+    polynomial: tuple[Array | None, ...]
+    t_end: Array
+    roughness: Array  # For each term: the largest interpolation error and kernel size so far.
+
+    @staticmethod
+    def start(
+        terms: Sequence[Term], steps: Steps, like: Array, layout: Layout, fast: bool
+    ) -> "tuple[History, Slots]":
+        """The empty history for fields shaped `like`, and the slots of every block."""
+        blocks = sum(layout.blocks)
+        windows = _windows(layout, fast)
+        idle = jax.tree.map(lambda leaf: jnp.repeat(leaf[:1], windows, axis=0), steps)
+        idle = eqx.tree_at(lambda table: table.active, idle, jnp.zeros_like(idle.active))
+        t_end = lax.stop_gradient(steps.end[-1, -1])
+        clusters, merges, polynomial = [], [], []
+        for term in terms if fast else ():
+            compression = term.compression(layout.size)
+            slots, merge = schedule(layout, compression.longest)
+            clusters.append(Clusters.empty(slots, like, compression))
+            merges.append(jnp.asarray(merge, jnp.uint32))
+            test = functools.partial(
+                type(term).is_polynomial, steps=sum(layout.counts), basis=compression.basis
+            )
+            polynomial.append(term.judge(test, t_end))
+        history = History(
+            idle,
+            real(np.zeros(windows)),
+            tuple(
+                jnp.zeros((windows * term.row_count(layout.size), *like.shape), like.dtype)
+                for term in terms
+            ),
+            tuple(clusters),
+            tuple(polynomial),
+            t_end,
+            real(np.zeros((len(terms), 2))),
+        )
+        window = layout.segments if fast else np.minimum(np.arange(blocks), windows - 1)
+        return history, Slots(jnp.asarray(window, jnp.uint32), tuple(merges))
+
+    def recall(self, terms: Sequence[Term], block: Block) -> "tuple[list[Recalled], History]":
+        def recall_one(term: Term, past: History, block: Block, *, index: int) -> Recalled:
+            ways = [functools.partial(way, term, index, block) for way in (past._pool, past._sum)]
+            return past._either(index, *ways)
+
+        parts, roughness = [], []
+        for index, term in enumerate(terms):
+            own = term.collocated(block)
+            parts.append(term.apply(functools.partial(recall_one, index=index), self, own))
+            rough = functools.partial(self._roughness, term, index, own)
+            roughness.append(self._either(index, lambda: real([0, 0]), rough))
+        worst = jnp.maximum(self.roughness, jnp.stack(roughness))
+        return parts, eqx.tree_at(lambda history: history.roughness, self, worst)
+
+    def _either(self, index: int, pooled: Callable[[], Any], summed: Callable[[], Any]) -> Any:
+        polynomial = self.polynomial[index] if self.clusters else None
+        return summed() if polynomial is None else lax.cond(polynomial, pooled, summed)
+
+    def _roughness(self, term: Term, index: int, block: Block) -> Array:
+        if not self.clusters:
+            return real([0, 0])
+        clusters = self.clusters[index]
+        test = functools.partial(type(term).roughness, basis=clusters.compression.basis)
+        return term.judge(test, block, *clusters.watched(block))
+
+    def _window_weights(self, term: Term, offsets: Array) -> tuple[Array, Array]:
+        """The weights of the windows' rows, and the lags of their nodes: (targets, all) each."""
+        lags = trailing(offsets, 2) + (self.ages[:, None] + self.steps.remaining())[None]
+        everything = jnp.ones_like(lags[:, 0])
+        weights = jax.vmap(term.weights, (0, 1, None), 1)(self.steps, lags, everything)
+        return flat(weights), flat(lags)
+
+    def _sum(self, term: Term, index: int, block: Block) -> Recalled:
+        total = term.combine(*self._window_weights(term, block.offsets), self.rows[index])
+        if self.clusters:
+            total += self.clusters[index].recall(term, block.offsets)
+        return Recalled(term.local(block), total)
+
+    def _pool(self, term: Term, index: int, block: Block) -> Recalled:
+        """The sum through one cluster of the whole past, which takes few values of the kernel."""
+        clusters, now = self.clusters[index], real([0])
+        weights, near = self._window_weights(term, now)
+        span = self.steps.length.sum() + clusters.lengths.sum()
+
+        def cardinal(lags: Array) -> Array:
+            # Only empty slots lie outside the past.
+            positions = ratio(lags.ravel(), positive_length(span))
+            return clusters.compression.basis.cardinal(jnp.where(positions < 1.0001, positions, 0))
+
+        moments = dot(cardinal(near) * weights, self.rows[index])
+        moments += dot(cardinal(clusters.lags(now)), clusters.moments)
+        pool = Clusters(now, span[None], moments, clusters.compression)
+        local = term.polynomial_local(block, self.t_end, clusters.compression.basis)
+        return Recalled(local, pool.recall(term, block.offsets))
+
+    def record(
+        self, terms: Sequence[Term], block: Block, rows: Sequence[Array], slots: Slots
+    ) -> "History":
+        """The history after `block`, whose terms left `rows`."""
+        duration = block.steps.length.sum()
+        # A known index spares XLA its copies.
+        window = slots.window if len(self.ages) > 1 else jnp.uint32(0)
+        leaving = jax.tree.map(lambda leaf: leaf[window], self.steps)
+        clusters = []
+        for index, old in enumerate(self.clusters):
+            count = len(rows[index])
+            left = lax.dynamic_slice_in_dim(self.rows[index], window * count, count)
+            new = old.absorb(terms[index], leaving, left, self.ages[window], slots.merges[index])
+            clusters.append(new.aged(duration))
+        return History(
+            jax.tree.map(lambda old, new: put(old, window, new), self.steps, block.steps),
+            put(self.ages + duration, window, real(0)),
+            tuple(
+                lax.dynamic_update_slice_in_dim(old, new, window * len(new), 0)
+                for old, new in zip(self.rows, rows, strict=True)
+            ),
+            tuple(clusters),
+            self.polynomial,
+            self.t_end,
+            self.roughness,
+        )
+
+    @property
+    def faithful(self) -> Array:
+        """Whether every kernel was smooth enough for its clusters."""
+        tolerance = 1e-4 if single_precision() else 1e-9
+        return jnp.all(self.roughness[:, 0] <= tolerance * self.roughness[:, 1])
+
+
+def _windows(layout: Layout, fast: bool) -> int:
+    return len(layout.counts) if fast else sum(layout.blocks) - 1
+
+
+def stored_rows(terms: Sequence[Term], layout: Layout, fast: bool) -> int:
+    """The number of fields that a history holds, which is also its cost for each step."""
+    total = sum(_windows(layout, fast) * term.row_count(layout.size) for term in terms)
+    for term in terms if fast else ():
+        basis, sets, longest = term.compression(layout.size)
+        total += schedule(layout, longest).slots * sets * basis.size
+    return total

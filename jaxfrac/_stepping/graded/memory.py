@@ -1,0 +1,84 @@
+"""What one term that remembers the past adds to the equations of a block."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfrac._core.numerics import dot, trailing
+from jaxfrac._space.collocation.grid import Grid
+
+from .steps import Steps
+
+
+def observe(grid: Grid, padded: Array, on_laplacian: bool) -> Array:
+    """What a memory term acts on."""
+    return grid.laplacian(padded) if on_laplacian else grid.values(padded)
+
+
+class Coupling(eqx.Module):
+    """`factor * matrix @ (u or its Laplacian)`, with a lower-triangular matrix over the steps."""
+
+    factor: Array
+    matrix: Array
+    on_laplacian: bool = eqx.field(static=True)
+
+    @property
+    def varies(self) -> bool:
+        """In space."""
+        return self.factor.size > 1 or self.matrix.ndim > 2
+
+    def mix(self, rows: Array, steps: slice = slice(None)) -> Array:
+        """`matrix[steps] @ rows`"""
+        if self.matrix.ndim == 2:
+            return dot(self.matrix[steps], rows)
+        return jnp.sum(self.matrix[steps] * rows[None], axis=1)
+
+    def mix_one(self, step: Array, rows: Array, transposed: bool) -> Array:
+        """One step of `mix`, or of its transpose."""
+        if self.matrix.ndim == 2:
+            return dot(self.matrix[:, step] if transposed else self.matrix[step], rows)
+        # Written out, the sum is one vectorised loop; XLA's reduction takes three times as long.
+        weights = self.matrix[:, step] if transposed else self.matrix[step]
+        first, *rest = (weight * row for weight, row in zip(weights, rows, strict=True))
+        return sum(rest, first)
+
+
+class Integral(NamedTuple):
+    """Before its factor, the term is `coupling.mix(unknowns) + known` at each step."""
+
+    coupling: Coupling
+    known: Array
+
+    def at_targets(self, steps: Steps, before: Array) -> "Integral":
+        """Interpolate back from `steps.reach`. `before` is the last value of the last block."""
+        assert steps.lean is not None
+        own, previous = 1 - steps.lean, jnp.where(steps.ahead > 0, steps.lean, 0)
+
+        def blend(rows: Array, first: Array) -> Array:
+            earlier = jnp.concatenate([first, rows[:-1]])
+            return trailing(own, rows.ndim - 1) * rows + trailing(previous, rows.ndim - 1) * earlier
+
+        factor, matrix = self.coupling.factor, self.coupling.matrix
+        matrix = blend(matrix, jnp.zeros_like(matrix[:1]))
+        return Integral(
+            Coupling(factor, matrix, self.coupling.on_laplacian), blend(self.known, before)
+        )
+
+    def at_last_step(self, grid: Grid, c: Array) -> Array:
+        seen = observe(grid, grid.pad(c), self.coupling.on_laplacian)
+        return self.known[-1:] + self.coupling.mix(seen, slice(-1, None))
+
+
+def merged(couplings: list[Coupling]) -> tuple[Coupling, ...]:
+    """Terms that are uniform in space share one matrix, and so one product in each step."""
+    kept, uniform = [], dict[bool, Coupling]()
+    for coupling in couplings:
+        if coupling.varies:
+            kept.append(coupling)
+            continue
+        kind, matrix = coupling.on_laplacian, coupling.factor.reshape(()) * coupling.matrix
+        matrix += uniform[kind].matrix if kind in uniform else 0
+        uniform[kind] = Coupling(jnp.ones_like(coupling.factor), matrix, kind)
+    return (*uniform.values(), *kept)

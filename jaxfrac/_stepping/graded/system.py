@@ -1,0 +1,208 @@
+"""The equations of one block of steps, solved by substitution and differentiated implicitly.
+
+Derivatives come from the block's residual, which is vectorised over its steps, and from one more
+substitution, forwards or backwards. No iteration is differentiated, and reverse mode keeps nothing
+of a step but its solution.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_all
+from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+
+from jaxfrac._core.numerics import dot, real, real_dtype, scaled, zero_unless
+from jaxfrac._core.status import Status
+from jaxfrac._space.collocation.operator import Operator
+from jaxfrac._space.collocation.solvers import LinearSolver
+from jaxfrac._space.linear.krylov import Outcome
+
+from .memory import Coupling, observe
+from .newton import Nonlinearity, newton
+
+SOLVED_BLOCK = "jaxfrac_solved_block"
+_EXTRAPOLATED_STEPS = 5
+
+
+class BlockSystem(eqx.Module):
+    """`couplings c + operator c - F = rhs`, for c of shape (steps, *grid) with zero wall data."""
+
+    operator: Operator
+    couplings: tuple[Coupling, ...]
+    nonlinearity: Nonlinearity | None
+    rhs: Array
+    solver: LinearSolver
+
+    def linear_part(self, c: Array) -> Array:
+        grid = self.operator.grid
+        padded = grid.pad(c)
+        total = self.operator.on_padded(padded)
+        for coupling in self.couplings:
+            seen = observe(grid, padded, coupling.on_laplacian)
+            total += scaled(coupling.factor, coupling.mix(seen))
+        return total
+
+    def residual(self, c: Array) -> Array:
+        forcing = self.nonlinearity(self.operator.grid, c)[0] if self.nonlinearity else 0
+        return self.linear_part(c) - self.rhs - forcing
+
+    def slopes(self, c: Array) -> Array | None:
+        """dF/du"""
+        return self.nonlinearity(self.operator.grid, c)[1] if self.nonlinearity else None
+
+    def step_operator(self, step: Array, slopes: Array | None = None) -> Operator:
+        """The diagonal block of one step."""
+        grid, shift, diffusion = self.operator.grid, self.operator.shift, self.operator.diffusion
+        for coupling in self.couplings:
+            own = coupling.factor * coupling.matrix[step, step]
+            if coupling.on_laplacian:
+                diffusion -= own
+            else:
+                shift += own
+        shift = shift if slopes is None else shift - slopes[step]
+        return Operator(grid, shift, diffusion, self.operator.velocity)
+
+    def _without_varying_terms(self) -> "tuple[BlockSystem, Array]":
+        """And whether that leaves each step's own operator as it is, which spares an iteration.
+
+        It does if their kernels vanish at lag 0.
+        """
+        lagging = jnp.bool_(True)
+        for coupling in self.couplings:
+            if coupling.varies:
+                lagging &= jnp.all(jnp.diagonal(coupling.matrix) == 0)
+        kept = tuple(coupling for coupling in self.couplings if not coupling.varies)
+        # One answer for a whole batch, or vmap would take both ways.
+        return dataclasses.replace(self, couplings=kept), unvmap_all(lagging)
+
+    def substitute(
+        self, rhs: Array, slopes: Array | None = None, transposed: bool = False
+    ) -> tuple[Array, Array]:
+        """Solve step by step: the system itself, or with `slopes` its linearisation.
+
+        Returns the solution and each step's status.
+        """
+        grid, count = self.operator.grid, len(rhs)
+        kinds = sorted({coupling.on_laplacian for coupling in self.couplings})
+        extrapolation = real(
+            np.flip(_extrapolation(count)) if transposed else _extrapolation(count)
+        )
+        uniform, lagging = self._without_varying_terms()
+
+        def seen(c: Array, on_laplacian: bool) -> Array:
+            return observe(grid, grid.pad(c), on_laplacian)
+
+        # Rows of `solved` and `observed` are zero until their step is done, so no sum needs a mask.
+        def advance(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, Array]:
+            solved, observed, healthy = carry
+            step, known = inputs
+            for coupling in self.couplings:
+                if transposed:
+                    pulled = coupling.factor * coupling.mix_one(step, solved, transposed)
+                    back = jax.linear_transpose(
+                        lambda c, kind=coupling.on_laplacian: seen(c, kind), known
+                    )
+                    known -= back(pulled)[0]
+                else:
+                    rows = observed[coupling.on_laplacian]
+                    known -= coupling.factor * coupling.mix_one(step, rows, transposed)
+            operator = self.step_operator(step, slopes)
+            if self.nonlinearity and slopes is None:
+                # After a failure, NaN makes every later iteration stop at once.
+                known = jnp.where(healthy, known, jnp.nan)
+                forcing = self.nonlinearity.at(step)
+                guess = jnp.where(step > 0, solved[step - 1], forcing.start)
+                c, status = newton(self.solver, operator, forcing, known, guess)
+            else:
+                if not self.solver.is_direct(operator):
+                    known = jnp.where(healthy, known, 0)
+
+                def solve(operator: Operator) -> Outcome:
+                    guess = dot(extrapolation[step], solved)
+                    return self.solver.solve(operator, known, guess, transposed)
+
+                plain = uniform.step_operator(step, slopes)
+                if self.solver.is_direct(plain) and not self.solver.is_direct(operator):
+                    c, converged, _ = lax.cond(
+                        lagging, lambda: solve(plain), lambda: solve(operator)
+                    )
+                else:
+                    c, converged, _ = solve(operator)
+                status = jnp.where(converged, Status.OK, Status.LINEAR_SOLVER).astype(jnp.int32)
+            solved = lax.dynamic_update_index_in_dim(solved, c, step, 0)
+            observed = {
+                kind: lax.dynamic_update_index_in_dim(rows, seen(c, kind), step, 0)
+                for kind, rows in observed.items()
+            }
+            return (solved, observed, healthy & (status == 0)), status
+
+        empty = jnp.zeros_like(rhs)
+        start = (empty, {} if transposed else dict.fromkeys(kinds, empty), jnp.bool_(True))
+        (solved, _, _), status = lax.scan(
+            advance, start, (jnp.arange(count, dtype=jnp.uint32), rhs), reverse=transposed
+        )
+        return solved, status
+
+    def is_stable(self, c: Array) -> Array:
+        """Whether the step in which the solution can grow fastest is short enough to follow it."""
+        slopes = self.slopes(c)
+        step = jnp.int32(len(c) - 1)
+        if slopes is not None:
+            step = jnp.argmin(
+                jax.vmap(lambda n: self.step_operator(n, slopes).shift.min())(jnp.arange(len(c)))
+            )
+        return self.solver.is_stable(self.step_operator(step, slopes))
+
+
+def _extrapolation(count: int) -> np.ndarray:
+    """Row n predicts step n from those before it, by a polynomial in the step's number."""
+    matrix = np.zeros((count, count))
+    for step in range(count):
+        known = min(step, _EXTRAPOLATED_STEPS)
+        for back in range(1, known + 1):
+            matrix[step, step - back] = (-1) ** (back + 1) * math.comb(known, back)
+    return matrix
+
+
+@eqx.filter_custom_jvp
+def solve_block(system: BlockSystem) -> tuple[Array, Array]:
+    """The block's unknowns, and each step's status. A failed block gives zeros."""
+    c, status = system.substitute(system.rhs)
+    # Beyond this size, products in the history or in a gradient could overflow.
+    bounded = jnp.all(abs(c) < float(np.finfo(real_dtype()).max) ** 0.75, tuple(range(1, c.ndim)))
+    status = jnp.where((status == 0) & ~bounded, Status.BLOW_UP, status).astype(jnp.int32)
+    return jnp.where(jnp.all(status == 0), c, 0), status
+
+
+@solve_block.def_jvp
+def _solve_block_jvp(primals: tuple[BlockSystem], tangents: tuple[BlockSystem]) -> tuple[Any, Any]:
+    (system,) = primals
+    c, status = solve_block(system)
+    c, status = checkpoint_name(c, SOLVED_BLOCK), checkpoint_name(status, SOLVED_BLOCK)
+    slopes, grid = system.slopes(c), system.operator.grid
+    if system.nonlinearity and slopes is not None:
+        # F may be infinite from a failed block on, and zero cotangents would then turn to NaN.
+        solved = jnp.all(status == 0) & jnp.any(system.nonlinearity.active > 0)
+        slopes, masked = zero_unless(solved, (slopes, tangents[0].nonlinearity))
+        tangents = (dataclasses.replace(tangents[0], nonlinearity=masked),)
+    _, push = eqx.filter_jvp(lambda system: -system.residual(c), primals, tangents)
+
+    def jacobian(change: Array) -> Array:
+        linear = system.linear_part(change)
+        return linear if slopes is None else linear - slopes * grid.values(grid.pad(change))
+
+    def inverse(transposed: bool) -> Any:
+        def solve(_: Any, rhs: Array) -> Array:
+            solution, status = system.substitute(rhs, slopes, transposed)
+            return jnp.where(jnp.all(status == 0), solution, jnp.nan)
+
+        return solve
+
+    change = lax.custom_linear_solve(jacobian, push, inverse(False), inverse(True))
+    return (c, status), (change, None)

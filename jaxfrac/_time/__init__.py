@@ -1,1 +1,0 @@
-"""Discretisation in time. Nothing here knows how space is discretised."""
