@@ -16,12 +16,12 @@ from .data.observations import Observations
 from .report.result import FitResult
 from .report.uncertainty import Uncertainty, estimate_uncertainty
 from .search.bounds import make_box
+from .search.compiled import compile_model
 from .search.descent import descend
 from .search.diagnosis import explain_failed_start
 from .search.levenberg_marquardt import INSENSITIVE, levenberg_marquardt, possible_gain
-from .search.objective import FailedStart, Linearisation, Objective, Outcome
+from .search.objective import Estimate, FailedStart, Linearisation, Objective
 from .search.parameters import FEW, flatten
-from .search.programs import programs_for
 
 # Most fits stop long before max_steps, so a percentage or a time to go would mislead.
 _PROGRESS = "fit: step {n} of at most {total}, {elapsed}{postfix}"
@@ -70,40 +70,42 @@ def fit(
         0.5
     """
     _check_arguments(model, observations, optimizer, penalty, max_steps)
-    layout, vector = flatten(start)
+    tree, vector = flatten(start)
     dtype = np.dtype(jnp.result_type(float))
-    box = make_box(bounds, layout, vector, dtype)
+    box = make_box(bounds, tree, vector, dtype)
     try:
-        programs = programs_for(model, penalty, layout, observations)
+        compiled = compile_model(model, penalty, tree, observations)
     except jax.errors.JAXTypeError as error:
         error.add_note(
             "fit differentiates the model with respect to every number in start. Write it with "
             "jax.numpy, not NumPy, math or if, and keep sizes such as steps out of start."
         )
         raise
-    objective = Objective(programs, observations, layout, box, box.clip(vector), dtype)
+    objective = Objective(compiled, observations, tree, box, box.clip(vector), dtype)
 
     few, penalised = vector.size <= FEW, penalty is not None
     try:
         if optimizer is None and few and not penalised:
             with _progress_bar(progress, max_steps or 200) as report:
-                outcome, last = levenberg_marquardt(objective, max_steps or 200, report)
+                estimate, last = levenberg_marquardt(objective, max_steps or 200, report)
         else:
             with _progress_bar(progress, max_steps or 2000) as report:
-                outcome = descend(objective, optimizer, max_steps or 2000, report)
+                estimate = descend(objective, optimizer, max_steps or 2000, report)
             if few:
-                last = objective.linearise(outcome.vector)
-                outcome = outcome if penalised else _second_opinion(objective, outcome, last)
+                last = objective.linearise(estimate.vector)
+                estimate = (
+                    estimate if penalised else _confirm_with_jacobian(objective, estimate, last)
+                )
     except FailedStart:
         explain_failed_start(model, penalty, objective)
 
-    if not outcome.converged:
-        warnings.warn(f"The fit did not converge: {outcome.message}", RuntimeWarning, stacklevel=2)
+    if not estimate.converged:
+        warnings.warn(f"The fit did not converge: {estimate.message}", RuntimeWarning, stacklevel=2)
     if few:
         uncertainty = estimate_uncertainty(objective, last, penalised)
-        return FitResult(objective, outcome, uncertainty, penalised)
-    pending = functools.partial(_late_uncertainty, objective, outcome.vector, penalised)
-    return FitResult(objective, outcome, pending, penalised)
+        return FitResult(objective, estimate, uncertainty, penalised)
+    pending = functools.partial(_late_uncertainty, objective, estimate.vector, penalised)
+    return FitResult(objective, estimate, pending, penalised)
 
 
 def _late_uncertainty(objective: Objective, vector: np.ndarray, penalised: bool) -> Uncertainty:
@@ -111,23 +113,25 @@ def _late_uncertainty(objective: Objective, vector: np.ndarray, penalised: bool)
         return estimate_uncertainty(objective, objective.linearise(vector), penalised)
 
 
-def _second_opinion(objective: Objective, outcome: Outcome, last: Linearisation) -> Outcome:
+def _confirm_with_jacobian(
+    objective: Objective, estimate: Estimate, last: Linearisation
+) -> Estimate:
     """Judge an optax result by the Jacobian, which tells a slow valley from a minimum."""
     if not last.is_finite:
-        return outcome
+        return estimate
     if not last.jacobian.any():
-        return outcome._replace(converged=False, message=INSENSITIVE)
+        return estimate._replace(converged=False, message=INSENSITIVE)
     # Within a tenth of a standard error or, for exact data, half the digits of the data.
     allowed = 0.01 * last.sse / last.residuals.size + objective.eps * objective.data_norm**2
     at_minimum = possible_gain(objective, last) <= allowed
-    if at_minimum == outcome.converged:
-        return outcome
+    if at_minimum == estimate.converged:
+        return estimate
     message = (
         "The optimiser converged by its last step."
         if at_minimum
         else "the optimiser slowed down short of the minimum. Try optimizer=None."
     )
-    return outcome._replace(converged=at_minimum, message=message)
+    return estimate._replace(converged=at_minimum, message=message)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxfrac._fitting.search.objective import Objective, Outcome
+from jaxfrac._fitting.search.objective import Estimate, Objective
 from jaxfrac._fitting.search.parameters import FEW
 
 from . import summary
@@ -41,17 +41,17 @@ class FitResult:
     def __init__(
         self,
         objective: Objective,
-        outcome: Outcome,
+        estimate: Estimate,
         uncertainty: Uncertainty | Callable[[], Uncertainty],
         penalised: bool,
     ) -> None:
-        self.params: Any = objective.layout.present(outcome.vector)
-        self.predictions: np.ndarray = outcome.predictions
-        self.sse: float = float(np.sum(objective.residuals(outcome.predictions) ** 2))
-        self.converged: bool = outcome.converged
-        self.message: str = outcome.message
-        self._outcome = outcome
-        self._layout = objective.layout
+        self.params: Any = objective.tree.present(estimate.vector)
+        self.predictions: np.ndarray = estimate.predictions
+        self.sse: float = float(np.sum(objective.residuals(estimate.predictions) ** 2))
+        self.converged: bool = estimate.converged
+        self.message: str = estimate.message
+        self._estimate = estimate
+        self._tree = objective.tree
         self._box = objective.box
         self._observations = objective.observations
         self._penalised = penalised
@@ -69,7 +69,7 @@ class FitResult:
 
         NaN for a parameter on a bound, and infinite for one that cannot be identified.
         """
-        return self._layout.present(self._uncertainty.stderr)
+        return self._tree.present(self._uncertainty.stderr)
 
     @property
     def covariance(self) -> np.ndarray:
@@ -79,7 +79,7 @@ class FitResult:
     @property
     def names(self) -> tuple[str, ...]:
         """The name of each row of `covariance`. JAX sorts the keys of a dict."""
-        return self._layout.names
+        return self._tree.names
 
     @property
     def aic(self) -> float:
@@ -96,11 +96,11 @@ class FitResult:
 
     def summary(self) -> str:
         """Estimates, 95% intervals, correlations, AIC and any cautions, as text to print."""
-        vector = self._outcome.vector
+        vector = self._estimate.vector
         status = self.message if self.converged else f"NOT CONVERGED: {self.message}"
         totals = summary.totals(self._observations, vector.size, self.sse)
         if vector.size > FEW:
-            return "\n\n".join([f"{status}\n{totals}", summary.leaves(self._layout, vector)])
+            return "\n\n".join([f"{status}\n{totals}", summary.leaves(self._tree, vector)])
         uncertainty = self._uncertainty
         cautions = summary.cautions(self.names, vector, self._box, uncertainty)
         cautions += summary.noise(self._observations, self.sse, uncertainty)
@@ -121,7 +121,7 @@ class FitResult:
         return plot_fit(self._observations, self.predictions, self.converged)
 
     def __repr__(self) -> str:
-        vector = self._outcome.vector
+        vector = self._estimate.vector
         estimates = f"{vector.size} parameters"
         if vector.size <= 6:
             entries = zip(self.names, vector, self._uncertainty.stderr, strict=True)

@@ -7,7 +7,7 @@ from scipy.special import chdtrc
 
 from jaxfrac._fitting.data.observations import Observations
 from jaxfrac._fitting.search.bounds import Box
-from jaxfrac._fitting.search.parameters import Layout, path_name
+from jaxfrac._fitting.search.parameters import ParameterTree, path_name
 
 from .uncertainty import Uncertainty
 
@@ -98,10 +98,10 @@ def noise(observations: Observations, sse: float, errors: Uncertainty) -> list[s
     ]
 
 
-def leaves(layout: Layout, vector: np.ndarray) -> str:
+def leaves(tree: ParameterTree, vector: np.ndarray) -> str:
     """One row for each array, where there are too many parameters to list."""
     rows = [["parameter", "shape", "smallest", "largest"]]
-    for path, shape, where in zip(layout.paths, layout.shapes, layout.slices, strict=True):
+    for path, shape, where in zip(tree.paths, tree.shapes, tree.slices, strict=True):
         if (values := vector[where]).size:
             rows.append([path_name(path), str(shape), f"{values.min():.5g}", f"{values.max():.5g}"])
     return _table(rows) + "\n\nWith this many parameters, .stderr and .aic are computed on request."

@@ -28,7 +28,7 @@ def estimate_uncertainty(objective: Objective, at: Linearisation, penalised: boo
     jacobian = at.jacobian[:, free]
     rows = jacobian
     if penalised:
-        hessian = objective.programs.penalty_hessian(at.vector.astype(objective.dtype))
+        hessian = objective.compiled.penalty_hessian(at.vector.astype(objective.dtype))
         rows = np.vstack([rows, _square_root(np.asarray(hessian, float)[np.ix_(free, free)] / 2)])
     size = at.vector.size
     covariance, unidentified = np.full((size, size), np.nan), np.zeros(size, dtype=bool)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from .parameters import KeyPath, Layout, is_parameter, path_name
+from .parameters import KeyPath, ParameterTree, is_parameter, path_name
 
 
 class Box(NamedTuple):
@@ -21,24 +21,24 @@ class Box(NamedTuple):
         return ((vector <= self.low) & (gradient > 0)) | ((vector >= self.high) & (gradient < 0))
 
 
-def make_box(bounds: Any, layout: Layout, start: np.ndarray, dtype: np.dtype) -> Box:
+def make_box(bounds: Any, tree: ParameterTree, start: np.ndarray, dtype: np.dtype) -> Box:
     """Check `bounds` against `start`, and round them inwards to numbers that `dtype` holds."""
     low, high = np.full(start.size, -np.inf), np.full(start.size, np.inf)
-    pairs = _pairs_by_leaf(bounds, (), list(layout.paths))
-    for path, shape, where in zip(layout.paths, layout.shapes, layout.slices, strict=True):
+    pairs = _pairs_by_leaf(bounds, (), list(tree.paths))
+    for path, shape, where in zip(tree.paths, tree.shapes, tree.slices, strict=True):
         if path in pairs:
             low[where], high[where] = _limits(pairs[path], shape, path_name(path))
 
     for i in np.flatnonzero(~(low < high)):
         raise ValueError(
-            f"bounds for {layout.names[i]} must have low < high, not ({low[i]:g}, {high[i]:g}). "
+            f"bounds for {tree.names[i]} must have low < high, not ({low[i]:g}, {high[i]:g}). "
             "To hold a parameter fixed, take it out of start and write it into the model."
         )
     # A start in float32 may lie a rounding error outside the bound that it is meant to be on.
     inside = np.clip(start, low, high)
     for i in np.flatnonzero(~np.isclose(start, inside, rtol=np.finfo(np.float32).eps, atol=0)):
         raise ValueError(
-            f"start has {layout.names[i]} = {start[i]:g}, outside its bounds "
+            f"start has {tree.names[i]} = {start[i]:g}, outside its bounds "
             f"({low[i]:g}, {high[i]:g}). Move the start or widen the bounds."
         )
     return Box(_round_up(low, dtype), -_round_up(-high, dtype))

@@ -15,10 +15,10 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from .bounds import Box
-from .objective import FailedStart, Objective, Outcome
+from .compiled import CompiledModel, ScaledData
+from .hidden_constraints import narrow_to_feasible
+from .objective import Estimate, FailedStart, Objective
 from .parameters import FEW, Shapes
-from .programs import Programs, Scaled
-from .walls import add_walls
 
 # Converged when, over _WINDOW steps, chi-squared fell by less than _GAIN, and the slope is below
 # _SLOPE times what residuals of this size could cause.
@@ -57,14 +57,19 @@ def _init(optimizer: Any, shapes: Shapes, position: jax.Array) -> Any:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _update(
-    optimizer: Any, shapes: Shapes, programs: Programs, here: _Iterate, state: Any, data: Scaled
+    optimizer: Any,
+    shapes: Shapes,
+    compiled: CompiledModel,
+    here: _Iterate,
+    state: Any,
+    data: ScaledData,
 ) -> tuple[jax.Array, Any]:
     def along_line(numbers: Any) -> jax.Array:
         position = ravel_pytree(numbers)[0]
         # Unlike clip, this has the full derivative on a bound.
         position = jnp.where(position < data.box.low, data.box.low, position)
         position = jnp.where(position > data.box.high, data.box.high, position)
-        return programs.loss(jnp.where(here.blocked, here.position, position), data)[0]
+        return compiled.loss(jnp.where(here.blocked, here.position, position), data)[0]
 
     gradient = shapes.split(here.gradient)
     updates, state = optax.with_extra_args_support(optimizer).update(
@@ -78,8 +83,8 @@ def _update(
     return ravel_pytree(updates)[0], state
 
 
-class _Terrain:
-    """The scaled objective, within the user's bounds and the walls that have been found."""
+class _ScaledObjective:
+    """The scaled objective, within the user's bounds and the hidden constraints found so far."""
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
@@ -88,25 +93,27 @@ class _Terrain:
         self.noise = max(30 * objective.eps, 1e-10) * objective.data_norm / self.data.spread
 
     @property
-    def has_walls(self) -> bool:
+    def is_narrowed(self) -> bool:
         return not np.array_equal(self.data.box, self.bounds)
 
     def visit(self, position: np.ndarray) -> _Iterate:
         position = self.data.box.clip(position).astype(self.objective.dtype)
-        outputs = self.objective.programs.loss_and_gradient(position, self.data)
+        outputs = self.objective.compiled.loss_and_gradient(position, self.data)
         (value, predictions), gradient = jax.device_get(outputs)
         blocked = self.data.box.blocks(position, gradient)
         return _Iterate(position, value, np.where(blocked, 0, gradient), blocked, predictions)
 
-    def find_walls(self, here: _Iterate, step: np.ndarray) -> _Iterate:
-        """Look for walls along `step`, if that is affordable: it takes a solve per parameter."""
+    def narrow_box(self, here: _Iterate, step: np.ndarray) -> _Iterate:
+        """Look for hidden constraints along `step`, if a solve per parameter is affordable."""
         if step.size > FEW:
             return here
-        box = add_walls(self.data.box, here.position, step, lambda at: self.visit(at).is_finite)
+        box = narrow_to_feasible(
+            self.data.box, here.position, step, lambda at: self.visit(at).is_finite
+        )
         self.data = self.data._replace(box=box)
         return self.visit(here.position)
 
-    def forget_walls(self, here: _Iterate) -> _Iterate:
+    def restore_box(self, here: _Iterate) -> _Iterate:
         self.data = self.data._replace(box=self.bounds)
         return self.visit(here.position)
 
@@ -118,7 +125,7 @@ class _Terrain:
         for halving in range(_HALVINGS):
             trial = self.visit(here.position + step / 2**halving)
             if not trial.is_finite and not failed:
-                failed, here = True, self.find_walls(here, step)
+                failed, here = True, self.narrow_box(here, step)
                 trial = self.visit(here.position + step / 2**halving)
             expected = min(here.gradient @ (trial.position - here.position), 0)
             lower = trial.value <= here.value + _SUFFICIENT_DECREASE * expected
@@ -136,29 +143,29 @@ class _Terrain:
 
 def descend(
     objective: Objective, optimizer: Any, max_steps: int, report: Callable[[float], None]
-) -> Outcome:
+) -> Estimate:
     """Run `optimizer`, or for None L-BFGS with backtracking."""
     backtracks = optimizer is None
     optimizer = optimizer or _LBFGS
-    terrain, shapes = _Terrain(objective), Shapes.of(objective.layout)
+    scaled, shapes = _ScaledObjective(objective), Shapes.of(objective.tree)
     init = functools.partial(_init, optimizer, shapes)
     # Without the programs in its key, the default's update is compiled once for all models.
-    programs = None if backtracks else objective.programs
-    update = functools.partial(_update, optimizer, shapes, programs)
+    compiled = None if backtracks else objective.compiled
+    update = functools.partial(_update, optimizer, shapes, compiled)
 
-    def stop(converged: bool, message: str) -> Outcome:
-        vector = best.position.astype(float) * terrain.data.units
-        return Outcome(vector, best.predictions.astype(float), converged, message)
+    def stop(converged: bool, message: str) -> Estimate:
+        vector = best.position.astype(float) * scaled.data.units
+        return Estimate(vector, best.predictions.astype(float), converged, message)
 
-    best = here = terrain.visit(objective.start / terrain.data.units)
+    best = here = scaled.visit(objective.start / scaled.data.units)
     if not here.is_finite:
         raise FailedStart
     state = init(here.position)
     values, last_halt = [float(here.value)], np.inf
     for steps in range(1, max_steps + 1):
-        step, state = update(here, state, terrain.data)
+        step, state = update(here, state, scaled.data)
         step = np.where(here.blocked, 0, np.asarray(step))
-        trial, failed = terrain.search(here, step, downhill=backtracks)
+        trial, failed = scaled.search(here, step, downhill=backtracks)
         # A line search that found nothing has a useless memory. A schedule may just be warming up.
         searches = backtracks or _searches_lines(state)
         stuck = searches and np.array_equal(trial.position, here.position)
@@ -167,21 +174,21 @@ def descend(
         here = trial
         best = here if here.value < best.value else best
         values.append(float(here.value))
-        report(float(best.value) * terrain.data.spread**2)
+        report(float(best.value) * scaled.data.spread**2)
 
         window = 3 if stuck else _WINDOW
-        if len(values) <= window or not terrain.is_negligible(np.ptp(values[-window - 1 :]), best):
+        if len(values) <= window or not scaled.is_negligible(np.ptp(values[-window - 1 :]), best):
             continue
-        hindered = stuck or failed or terrain.has_walls
-        if hindered:  # A wall may have moved with the other parameters.
-            best = here = terrain.forget_walls(best)
-        if terrain.is_level(best):
+        hindered = stuck or failed or scaled.is_narrowed
+        if hindered:  # A constraint may have moved with the other parameters.
+            best = here = scaled.restore_box(best)
+        if scaled.is_level(best):
             return stop(True, f"The optimiser converged in {steps} steps.")
         if hindered:
-            if terrain.is_negligible(last_halt - best.value, best):
+            if scaled.is_negligible(last_halt - best.value, best):
                 return stop(False, _HALTED)
             # optax's line searches hide the failures that they meet.
-            here = terrain.find_walls(here, -_PROBE * np.sign(here.gradient))
+            here = scaled.narrow_box(here, -_PROBE * np.sign(here.gradient))
             values, last_halt = [float(here.value)], float(best.value)
     return stop(
         False,
@@ -195,16 +202,16 @@ def _searches_lines(state: Any) -> bool:
     return any(isinstance(part, kinds) for part in parts)
 
 
-def _scaled_data(objective: Objective) -> Scaled:
+def _scaled_data(objective: Objective) -> ScaledData:
     u, weights = objective.observations.u, objective.weights
     centred = weights * (u - np.average(u, weights=(weights / weights.max()) ** 2))
     spread = float(np.linalg.norm(centred)) if np.ptp(u) else objective.data_norm or 1.0
 
     sizes = abs(objective.start)
     if sizes.size > 10:  # entries of a field or of a network's layer share a unit
-        for where in objective.layout.slices:
+        for where in objective.tree.slices:
             sizes[where] = sizes[where].max(initial=0)
     # Powers of two scale without rounding, so a bound is met exactly.
     units = 2 ** np.round(np.log2(np.where(sizes > 0, sizes, 1)))
     box = Box(objective.box.low / units, objective.box.high / units)
-    return Scaled(objective.points, u, weights / spread, spread, units, box)
+    return ScaledData(objective.sites, u, weights / spread, spread, units, box)

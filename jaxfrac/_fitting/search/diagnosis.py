@@ -6,15 +6,15 @@ from typing import Any, NoReturn
 import jax.numpy as jnp
 import numpy as np
 
+from .compiled import read_output
 from .objective import Objective
-from .programs import read_output
 
 
 def explain_failed_start(
     model: Callable, penalty: Callable | None, objective: Objective
 ) -> NoReturn:
     """Run the model outside any transformation, where the solver raises its own errors."""
-    params = objective.layout.unflatten(jnp.asarray(objective.start))
+    params = objective.tree.unflatten(jnp.asarray(objective.start))
     try:
         output = model(params)
     except Exception as error:
@@ -23,7 +23,7 @@ def explain_failed_start(
     if hasattr(output, "domain"):
         _check_coverage(output, objective)
     shape = objective.observations._kept.shape
-    bad = ~np.isfinite(read_output(output, objective.points, shape))
+    bad = ~np.isfinite(read_output(output, objective.sites, shape))
     if bad.any():
         raise ValueError(
             f"At start, the model is not finite at {_describe(bad, objective)}. "
@@ -41,7 +41,7 @@ def explain_failed_start(
 def _check_coverage(solution: Any, objective: Objective) -> None:
     limits = [*np.asarray(solution.domain), (0, np.max(solution.t))]
     names = [*"xy"[: len(limits) - 1], "t"]
-    for name, values, (low, high) in zip(names, objective.points.coordinates, limits, strict=True):
+    for name, values, (low, high) in zip(names, objective.sites.coordinates, limits, strict=True):
         slack = 4 * objective.eps * max(abs(low), abs(high))
         outside = (values < low - slack) | (values > high + slack)
         if outside.any():
@@ -54,7 +54,7 @@ def _check_coverage(solution: Any, objective: Objective) -> None:
 
 
 def _describe(chosen: np.ndarray, objective: Objective) -> str:
-    coordinates = objective.points.coordinates
+    coordinates = objective.sites.coordinates
     names = [*"xy"[: len(coordinates) - 1], "t"]
     first = np.argmax(chosen)
     place = ", ".join(f"{n} = {c[first]:.9g}" for n, c in zip(names, coordinates, strict=True))

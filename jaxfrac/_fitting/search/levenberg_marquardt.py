@@ -12,31 +12,31 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from .bounds import Box
-from .objective import FailedStart, Linearisation, Objective, Outcome, column_norms
+from .objective import Estimate, FailedStart, Linearisation, Objective, column_norms
 
 # Converged when a full Gauss-Newton step would lower the sum of squares by less than this part.
 _TOLERANCE = 1e-12
 # Or by less than this part, if the model's own errors are such that no step delivers it.
 _NEGLIGIBLE = 1e-8
 _FIRST_DAMPING = 1e-3
-_FIRST_REACH = 0.5
+_FIRST_RADIUS = 0.5
 INSENSITIVE = "the predictions do not depend on the parameters here. Try another start."
 
 
 def levenberg_marquardt(
     objective: Objective, max_steps: int, report: Callable[[float], None]
-) -> tuple[Outcome, Linearisation]:
+) -> tuple[Estimate, Linearisation]:
     here = objective.linearise(objective.start)
     if not here.is_finite:
         raise FailedStart
     scale = column_norms(here.jacobian)
-    # How far each parameter may move in one step. It adapts, as a trust region does.
-    reach = np.where(here.vector == 0, np.inf, _FIRST_REACH * abs(here.vector))
+    # The trust region is a box: how far each parameter may move in one step.
+    radius = np.where(here.vector == 0, np.inf, _FIRST_RADIUS * abs(here.vector))
     damping = _FIRST_DAMPING
-    walls = np.zeros(here.vector.size, dtype=bool)
+    constrained = np.zeros(here.vector.size, dtype=bool)
 
-    def stop(converged: bool, message: str) -> tuple[Outcome, Linearisation]:
-        return Outcome(here.vector, here.predictions, converged, message), here
+    def stop(converged: bool, message: str) -> tuple[Estimate, Linearisation]:
+        return Estimate(here.vector, here.predictions, converged, message), here
 
     for steps in range(max_steps + 1):
         if not here.jacobian.any():
@@ -48,25 +48,25 @@ def levenberg_marquardt(
         if steps == max_steps:
             break
 
-        region = Box(*objective.box.clip(np.array([here.vector - reach, here.vector + reach])))
+        region = Box(*objective.box.clip(np.array([here.vector - radius, here.vector + radius])))
         target, expected = _damped_step(here, region, scale, damping)
         if expected <= objective.eps * here.sse or np.all(
             target.astype(objective.dtype) == here.vector
         ):
             if _is_stationary(objective, here):
                 return stop(True, f"Levenberg-Marquardt converged in {steps} steps.")
-            return stop(False, _explain_stall(objective, here, walls))
+            return stop(False, _explain_stall(objective, here, constrained))
 
         trial = objective.linearise(target)
         step = abs(target - here.vector)
         if not trial.is_finite and (culprits := _culprits(objective, here, target)).any():
-            reach[culprits] = step[culprits] / 4
-            walls |= culprits
+            radius[culprits] = step[culprits] / 4
+            constrained |= culprits
         elif trial.is_finite and trial.sse < here.sse:
             # Nielsen's rule: the better the linear model did, the less damping.
             quality = min((here.sse - trial.sse) / expected, 1.0)
             damping *= max(0.1, 1 - (2 * quality - 1) ** 3)
-            reach = np.maximum(reach, (3 if quality > 0.5 else 1) * step)
+            radius = np.maximum(radius, (3 if quality > 0.5 else 1) * step)
             scale = np.maximum(scale / 2, column_norms(trial.jacobian))
             here = trial
         elif gain <= _NEGLIGIBLE * here.sse:
@@ -74,10 +74,11 @@ def levenberg_marquardt(
         else:
             damping = _halving_damping(here, region, scale, damping, step)
         report(here.sse)
-    if walls.any() and not _is_stationary(objective, here):
+    if constrained.any() and not _is_stationary(objective, here):
         return stop(
             False,
-            f"max_steps={max_steps} was reached, and " + _explain_stall(objective, here, walls),
+            f"max_steps={max_steps} was reached, and "
+            + _explain_stall(objective, here, constrained),
         )
     return stop(False, f"max_steps={max_steps} was reached. Raise it, or start nearer.")
 
@@ -153,14 +154,14 @@ def _is_stationary(objective: Objective, here: Linearisation) -> bool:
     return bool(gain <= _NEGLIGIBLE * here.sse + noise * (2 * np.sqrt(here.sse) + noise))
 
 
-def _explain_stall(objective: Objective, here: Linearisation, walls: np.ndarray) -> str:
-    if not walls.any():
+def _explain_stall(objective: Objective, here: Linearisation, constrained: np.ndarray) -> str:
+    if not constrained.any():
         return (
             "no step lowers the sum of squares, although its slope is not zero. Check that the "
             "model is smooth in its parameters, use float64, or try another start."
         )
-    names = objective.layout.names
-    values = ", ".join(f"{names[i]} = {here.vector[i]:.6g}" for i in np.flatnonzero(walls))
+    names = objective.tree.names
+    values = ", ".join(f"{names[i]} = {here.vector[i]:.6g}" for i in np.flatnonzero(constrained))
     return (
         f"the model failed at trial steps from {values}. "
         "Give bounds within which it can be solved, or try another start."

@@ -9,8 +9,8 @@ import numpy as np
 from jaxfrac._fitting.data.observations import Observations
 
 from .bounds import Box
-from .parameters import Layout
-from .programs import Points, Programs
+from .compiled import CompiledModel, Sites
+from .parameters import ParameterTree
 
 
 class Linearisation(NamedTuple):
@@ -31,7 +31,7 @@ class Linearisation(NamedTuple):
         return bool(np.isfinite(self.sse) and np.isfinite(column_norms(self.jacobian)).all())
 
 
-class Outcome(NamedTuple):
+class Estimate(NamedTuple):
     """Where an optimiser stopped, and why."""
 
     vector: np.ndarray
@@ -46,16 +46,16 @@ class FailedStart(Exception):
 
 @dataclass(frozen=True)
 class Objective:
-    programs: Programs
+    compiled: CompiledModel
     observations: Observations
-    layout: Layout
+    tree: ParameterTree
     box: Box
     start: np.ndarray
     dtype: np.dtype
 
     @cached_property
-    def points(self) -> Points:
-        return Points.of(self.observations)
+    def sites(self) -> Sites:
+        return Sites.of(self.observations)
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -77,7 +77,7 @@ class Objective:
         """Run the model at the point nearest to `vector` that the box and the dtype allow."""
         with np.errstate(over="ignore", invalid="ignore"):
             rounded = self.box.clip(vector).astype(self.dtype)
-            outputs = self.programs.linearise(rounded, self.points)
+            outputs = self.compiled.linearise(rounded, self.sites)
             predictions, jacobian = (np.asarray(output, dtype=float) for output in outputs)
             jacobian = self.weights[:, None] * jacobian
             # A parameter that cancels out of the model leaves a column of rounding errors.

@@ -28,7 +28,7 @@ def path_name(path: KeyPath) -> str:
 
 
 @dataclass(frozen=True)
-class Layout:
+class ParameterTree:
     """All of a pytree but its numbers."""
 
     skeleton: Any  # the pytree, with 0 in place of each parameter
@@ -66,14 +66,14 @@ class Layout:
 
 
 class Shapes(NamedTuple):
-    """The hashable part of a layout, without the fixed leaves."""
+    """The hashable part of a `ParameterTree`, without the fixed leaves."""
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, layout: Layout) -> "Shapes":
-        return cls(jax.tree.structure(eqx.filter(layout.skeleton, is_parameter)), layout.shapes)
+    def of(cls, tree: ParameterTree) -> "Shapes":
+        return cls(jax.tree.structure(eqx.filter(tree.skeleton, is_parameter)), tree.shapes)
 
     def split(self, vector: Any) -> Any:
         pieces = zip(_slices(self.shapes), self.shapes, strict=True)
@@ -85,8 +85,8 @@ def _slices(shapes: tuple[tuple[int, ...], ...]) -> list[slice]:
     return list(map(slice, ends[:-1], ends[1:]))
 
 
-def flatten(start: Any) -> tuple[Layout, np.ndarray]:
-    """The layout of `start`, and its numbers as a float64 vector."""
+def flatten(start: Any) -> tuple[ParameterTree, np.ndarray]:
+    """The structure of `start`, and its numbers as a float64 vector."""
     for leaf in jax.tree.leaves(start):
         if isinstance(leaf, jax.core.Tracer):
             raise TypeError("start is traced. Call fit outside jit, vmap and grad.")
@@ -97,15 +97,15 @@ def flatten(start: Any) -> tuple[Layout, np.ndarray]:
         raise ValueError(
             "start holds no numbers to fit. Pass a pytree of them, such as {'alpha': 0.5}."
         )
-    layout = Layout(
+    tree = ParameterTree(
         skeleton=jax.tree.map(lambda leaf: 0 if is_parameter(leaf) else leaf, start),
         paths=tuple(tuple(map(_plain_key, path)) for path, _ in found),
         shapes=tuple(np.shape(leaf) for _, leaf in found),
     )
     vector = np.concatenate([np.asarray(leaf, dtype=float).ravel() for _, leaf in found])
     for index in np.flatnonzero(~np.isfinite(vector)):
-        raise ValueError(f"start must be finite, but {layout.names[index]} is {vector[index]}.")
-    return layout, vector
+        raise ValueError(f"start must be finite, but {tree.names[index]} is {vector[index]}.")
+    return tree, vector
 
 
 def _plain_key(entry: Any) -> Any:

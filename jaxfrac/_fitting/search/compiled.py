@@ -12,29 +12,29 @@ from jaxfrac._fitting.data.observations import Observations
 from jaxfrac._model.tracing.recording import Recording
 
 from .bounds import Box
-from .parameters import Layout
+from .parameters import ParameterTree
 
 # Tangents that go through the model together, which bounds the memory of a large Jacobian.
 _TANGENTS_AT_ONCE = 16
 
 
-class Points(NamedTuple):
+class Sites(NamedTuple):
     """Where the model is read. These are arguments of the programs, so new data reuse them."""
 
     coordinates: tuple[Any, ...]  # x[, y], t
     kept: Any  # the flat positions of the complete measurements among those given
 
     @classmethod
-    def of(cls, observations: Observations) -> "Points":
+    def of(cls, observations: Observations) -> "Sites":
         columns = observations.x, observations.y, observations.t
         coordinates = tuple(column for column in columns if column is not None)
         return cls(coordinates, np.flatnonzero(observations._kept))
 
 
-class Scaled(NamedTuple):
+class ScaledData(NamedTuple):
     """The data and the parameters' units of a problem scaled to order one."""
 
-    points: Points
+    sites: Sites
     u: Any
     weights: Any  # divided by the spread
     spread: Any
@@ -42,7 +42,7 @@ class Scaled(NamedTuple):
     box: Box  # in those units
 
 
-class Programs:
+class CompiledModel:
     """A model and a penalty as functions of the vector of parameters."""
 
     def __init__(self, predict: Recording, penalise: Recording) -> None:
@@ -51,18 +51,18 @@ class Programs:
         self.loss_and_gradient = jax.jit(jax.value_and_grad(self.loss, has_aux=True))
         self.penalty_hessian = jax.jit(jax.hessian(lambda vector: penalise(vector)))
 
-    def loss(self, position: jax.Array, data: Scaled) -> tuple[jax.Array, jax.Array]:
+    def loss(self, position: jax.Array, data: ScaledData) -> tuple[jax.Array, jax.Array]:
         """The objective in units of the data's spread, and the predictions."""
         vector = position * data.units
-        predictions = self.predict(vector, data.points)
+        predictions = self.predict(vector, data.sites)
         misfit = jnp.sum((data.weights * (predictions - data.u)) ** 2)
         return misfit + self.penalise(vector) / data.spread / data.spread, predictions
 
-    def _linearise(self, vector: jax.Array, points: Points) -> tuple[jax.Array, jax.Array]:
+    def _linearise(self, vector: jax.Array, sites: Sites) -> tuple[jax.Array, jax.Array]:
         """Predictions and their Jacobian, from one pass in forward mode."""
 
         def push(tangent: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return jax.jvp(lambda v: self.predict(v, points), (vector,), (tangent,))
+            return jax.jvp(lambda v: self.predict(v, sites), (vector,), (tangent,))
 
         push_all = jax.vmap(push, out_axes=(None, 0))
         batches = -(-vector.size // _TANGENTS_AT_ONCE)
@@ -75,38 +75,36 @@ class Programs:
         return repeated[0], columns.reshape(batches * width, -1)[: vector.size].T
 
 
-_cached_programs = functools.lru_cache(maxsize=16)(Programs)
+_cached = functools.lru_cache(maxsize=16)(CompiledModel)
 
 
-def programs_for(
-    model: Callable, penalty: Callable | None, layout: Layout, observations: Observations
-) -> Programs:
+def compile_model(
+    model: Callable, penalty: Callable | None, tree: ParameterTree, observations: Observations
+) -> CompiledModel:
     """The programs of an earlier fit if the model and the penalty trace the same, or new ones."""
     given_shape = observations._kept.shape
 
-    def predict(vector: jax.Array, points: Points) -> jax.Array:
-        return read_output(model(layout.unflatten(vector)), points, given_shape)
+    def predict(vector: jax.Array, sites: Sites) -> jax.Array:
+        return read_output(model(tree.unflatten(vector)), sites, given_shape)
 
     def penalise(vector: jax.Array) -> jax.Array:
-        value = jnp.asarray(penalty(layout.unflatten(vector)) if penalty else 0, vector.dtype)
+        value = jnp.asarray(penalty(tree.unflatten(vector)) if penalty else 0, vector.dtype)
         if value.shape:
             raise ValueError(f"penalty must return one number, not shape {value.shape}. Sum it.")
         return value
 
-    vector = jax.ShapeDtypeStruct((layout.slices[-1].stop,), jnp.result_type(float))
-    return _cached_programs(
-        Recording(predict, vector, Points.of(observations)), Recording(penalise, vector)
-    )
+    vector = jax.ShapeDtypeStruct((tree.slices[-1].stop,), jnp.result_type(float))
+    return _cached(Recording(predict, vector, Sites.of(observations)), Recording(penalise, vector))
 
 
-def read_output(output: Any, points: Points, given_shape: tuple[int, ...]) -> jax.Array:
+def read_output(output: Any, sites: Sites, given_shape: tuple[int, ...]) -> jax.Array:
     """One prediction for each observation, from whatever the model returned."""
     if callable(output):
-        dimensions = len(getattr(output, "domain", points.coordinates[1:]))
-        if dimensions != len(points.coordinates) - 1:
+        dimensions = len(getattr(output, "domain", sites.coordinates[1:]))
+        if dimensions != len(sites.coordinates) - 1:
             cure = "Give the observations y." if dimensions == 2 else "Leave y out."
             raise ValueError(f"The model is {dimensions}D, but the observations are not. {cure}")
-        output = output(*points.coordinates)
+        output = output(*sites.coordinates)
     try:
         predictions = jnp.asarray(output)
     except (TypeError, ValueError):
@@ -117,11 +115,11 @@ def read_output(output: Any, points: Points, given_shape: tuple[int, ...]) -> ja
     if jnp.iscomplexobj(predictions):
         raise TypeError("model must return real predictions. Take their real part or modulus.")
     predictions = jnp.atleast_1d(predictions).astype(float)
-    if predictions.shape == points.kept.shape:
+    if predictions.shape == sites.kept.shape:
         return predictions
     if predictions.shape in (given_shape, (np.prod(given_shape),)):
-        return predictions.ravel()[points.kept]
-    shapes = " or ".join(map(str, dict.fromkeys([points.kept.shape, given_shape])))
+        return predictions.ravel()[sites.kept]
+    shapes = " or ".join(map(str, dict.fromkeys([sites.kept.shape, given_shape])))
     raise ValueError(
         f"model returned predictions of shape {predictions.shape}, but the observations need "
         f"shape {shapes}. Return one value for each, or return the Solution itself."

@@ -1,7 +1,7 @@
-"""Bounds that the user did not give: the values beyond which the model fails.
+"""Hidden constraints: the values beyond which the model fails, though no bound says so.
 
-Shortening a whole step until the model works jams an optimiser against such a wall. As a bound,
-the wall holds back one parameter and lets the others move.
+Shortening a whole step until the model works jams an optimiser against such a limit. As a bound,
+the limit holds back one parameter and lets the others move.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from .bounds import Box
 _BISECTIONS = 10
 
 
-def add_walls(
+def narrow_to_feasible(
     box: Box, position: np.ndarray, step: np.ndarray, works: Callable[[np.ndarray], bool]
 ) -> Box:
     """`box`, narrowed for each parameter whose part of `step` alone makes the model fail."""
