@@ -4,13 +4,11 @@ import functools
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from tqdm import tqdm
 
 from .data.observations import Observations
 from .report.result import FitResult
@@ -23,6 +21,9 @@ from .search.levenberg_marquardt import INSENSITIVE, levenberg_marquardt, possib
 from .search.objective import Estimate, FailedStart, Linearisation, Objective
 from .search.parameters import FEW, flatten
 
+if TYPE_CHECKING:
+    import optax
+
 # Most fits stop long before max_steps, so a percentage or a time to go would mislead.
 _PROGRESS = "fit: step {n} of at most {total}, {elapsed}{postfix}"
 
@@ -33,7 +34,7 @@ def fit(
     observations: Observations,
     *,
     bounds: Any = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     penalty: Callable[[Any], Any] | None = None,
     max_steps: int | None = None,
     progress: bool | None = None,
@@ -52,7 +53,7 @@ def fit(
         observations: The measurements.
         bounds: Pairs `(low, high)` arranged like `start`, with None for no limit. A dict need
             name only the bounded parameters, and a pair covers everything below it.
-        optimizer: Any optax optimiser. It sees each parameter in units of its starting size. The
+        optimizer: An optax optimiser. It sees each parameter in units of its starting size. The
             default is Levenberg-Marquardt, or L-BFGS with a penalty or more than 50 parameters.
         penalty: A function of the parameters that returns one number, for regularisation.
         max_steps: The most steps to try: by default 200 for Levenberg-Marquardt, 2000 for optax.
@@ -140,7 +141,9 @@ def _progress_bar(progress: bool | None, total: int) -> Iterator[Callable[[float
     with ExitStack() as stack:
 
         @functools.cache
-        def bar() -> tqdm:
+        def bar() -> Any:
+            from tqdm import tqdm
+
             delay = 0 if progress else 3
             return stack.enter_context(
                 tqdm(total=total, bar_format=_PROGRESS, delay=delay, mininterval=0.5)

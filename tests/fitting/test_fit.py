@@ -1,5 +1,7 @@
 """The optimisers, on closed-form models, against SciPy and exact solutions."""
 
+import subprocess
+import sys
 from typing import NamedTuple
 
 import equinox as eqx
@@ -54,6 +56,20 @@ def test_units_do_not_matter(optimizer, x64):
             lambda p: p[0] * jnp.exp(-p[1] * 1e-9 * T), [1e-12, 2e9], data, optimizer=optimizer
         )
     assert_best(result, units=np.array([1e-12, 1e9]))
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.contrib.sophia(0.05),
+        optax.contrib.sam(optax.adam(0.05), optax.sgd(1e-3)),
+        optax.contrib.sam(optax.adam(0.05), optax.sgd(1e-3), opaque_mode=True),
+        optax.contrib.momo(0.05),
+    ],
+    ids=["sophia", "sam", "opaque-sam", "momo"],
+)
+def test_optimisers_get_the_extra_arguments_that_they_need(optimizer):
+    assert_best(fit(decay, START, DATA, optimizer=optimizer))
 
 
 @pytest.mark.parametrize("start", [(0, 0), (1e-4, 1e-4), (1e4, 10), (-1, 1)])
@@ -287,6 +303,7 @@ def test_progress_on_a_short_fit(capsys, progress, shown):
         ({"bounds": [(0, 3), (0, 3)]}, ValueError, r"any of \['height', 'rate'\]"),
         ({"start": np.ones(2), "bounds": [(0, 1), (2, 3)]}, ValueError, "must be a pair"),
         ({"optimizer": optax.lbfgs}, TypeError, "optimizer must be"),
+        ({"optimizer": optax.lookahead(optax.adam(0.1), 5, 0.5)}, TypeError, "lookahead.*not work"),
         ({"penalty": 0.1}, TypeError, "penalty must be a function"),
         ({"penalty": decay}, ValueError, "penalty must return one number"),
         ({"penalty": lambda p: jnp.log(-p["rate"])}, ValueError, "penalty is not finite"),
@@ -296,3 +313,8 @@ def test_progress_on_a_short_fit(capsys, progress, shown):
 def test_bad_input_is_named(change, error, message):
     with pytest.raises(error, match=message):
         fit(**{"model": decay, "start": START, "observations": DATA} | change)
+
+
+def test_importing_leaves_the_optimisers_for_later():
+    script = "import sys, jaxfrac; assert not {'optax', 'scipy.optimize'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import chdtrc
+import scipy
 
 from jaxfrac._fitting.data.observations import Observations
 from jaxfrac._fitting.search.bounds import Box
@@ -90,7 +90,7 @@ def noise(observations: Observations, sse: float, errors: Uncertainty) -> list[s
     ratio = np.sqrt(sse / errors.freedom)
     if observations.sigma is None:
         return [f"The noise, estimated from the residuals, has standard deviation {ratio:.3g}."]
-    if 1e-3 < chdtrc(errors.freedom, sse) < 1 - 1e-3:
+    if 1e-3 < scipy.special.chdtrc(errors.freedom, sse) < 1 - 1e-3:
         return []
     return [
         f"The residuals are {ratio:.3g} times the size that sigma implies, so sigma or the model "

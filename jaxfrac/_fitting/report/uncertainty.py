@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+import scipy
 
 from jaxfrac._fitting.search.objective import Linearisation, Objective, column_norms
 
@@ -39,9 +39,9 @@ def estimate_uncertainty(objective: Objective, at: Linearisation, penalised: boo
     fitted = float(np.sum((jacobian @ factor) ** 2)) if penalised else factor.shape[1]
     freedom = at.residuals.size - fitted
     if objective.observations.sigma is not None:
-        variance, quantile = 1.0, ndtri(0.975)
+        variance, quantile = 1.0, scipy.special.ndtri(0.975)
     elif freedom > 0.5:
-        variance, quantile = at.sse / freedom, stdtrit(freedom, 0.975)
+        variance, quantile = at.sse / freedom, scipy.special.stdtrit(freedom, 0.975)
     else:
         variance = quantile = np.nan
 

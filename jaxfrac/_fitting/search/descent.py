@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.flatten_util import ravel_pytree
 
 from .bounds import Box
 from .compiled import CompiledModel, ScaledData
 from .hidden_constraints import narrow_to_feasible
 from .objective import Estimate, FailedStart, Objective
+from .optax_interface import default_optimizer, initial_state, next_update, searches_lines
 from .parameters import FEW, Shapes
 
 # Converged when, over _WINDOW steps, chi-squared fell by less than _GAIN, and the slope is below
@@ -26,8 +26,6 @@ _WINDOW = 50
 _GAIN = 1e-2
 _SLOPE = 1e-2
 _HALVINGS = 30
-# optax's line search would compile the model a second time, so the default searches on the host.
-_LBFGS = optax.lbfgs(memory_size=30, linesearch=None)
 _SUFFICIENT_DECREASE = 1e-4
 _PROBE = 1e-3
 _HALTED = (
@@ -51,7 +49,7 @@ class _Iterate(NamedTuple):
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _init(optimizer: Any, shapes: Shapes, position: jax.Array) -> Any:
     # Weak types would change after one update, and compile it a second time.
-    state = optimizer.init(shapes.split(position))
+    state = initial_state(optimizer, shapes.split(position))
     return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), state)
 
 
@@ -71,15 +69,8 @@ def _update(
         position = jnp.where(position > data.box.high, data.box.high, position)
         return compiled.loss(jnp.where(here.blocked, here.position, position), data)[0]
 
-    gradient = shapes.split(here.gradient)
-    updates, state = optax.with_extra_args_support(optimizer).update(
-        gradient,
-        state,
-        shapes.split(here.position),
-        value=here.value,
-        grad=gradient,
-        value_fn=along_line,
-    )
+    params, gradient = shapes.split(here.position), shapes.split(here.gradient)
+    updates, state = next_update(optimizer, state, params, here.value, gradient, along_line)
     return ravel_pytree(updates)[0], state
 
 
@@ -146,7 +137,7 @@ def descend(
 ) -> Estimate:
     """Run `optimizer`, or for None L-BFGS with backtracking."""
     backtracks = optimizer is None
-    optimizer = optimizer or _LBFGS
+    optimizer = optimizer or default_optimizer()
     scaled, shapes = _ScaledObjective(objective), Shapes.of(objective.tree)
     init = functools.partial(_init, optimizer, shapes)
     # Without the programs in its key, the default's update is compiled once for all models.
@@ -167,7 +158,7 @@ def descend(
         step = np.where(here.blocked, 0, np.asarray(step))
         trial, failed = scaled.search(here, step, downhill=backtracks)
         # A line search that found nothing has a useless memory. A schedule may just be warming up.
-        searches = backtracks or _searches_lines(state)
+        searches = backtracks or searches_lines(state)
         stuck = searches and np.array_equal(trial.position, here.position)
         if stuck or not np.isfinite(step).all():
             state = init(trial.position)
@@ -194,12 +185,6 @@ def descend(
         False,
         f"max_steps={max_steps} was reached. Raise it, or change the optimiser's learning rate.",
     )
-
-
-def _searches_lines(state: Any) -> bool:
-    kinds = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
-    parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, kinds))
-    return any(isinstance(part, kinds) for part in parts)
 
 
 def _scaled_data(objective: Objective) -> ScaledData:

@@ -9,7 +9,7 @@ compiled program, and on a failed trial holds back only the parameters that caus
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import lsq_linear
+import scipy
 
 from .bounds import Box
 from .objective import Estimate, FailedStart, Linearisation, Objective, column_norms
@@ -101,7 +101,7 @@ def _damped_step(
     if length == 0 or not free.any():
         return here.vector, 0.0
     matrix, residuals = here.jacobian[:, free] / scale[free], here.residuals / length
-    solution = lsq_linear(
+    solution = scipy.optimize.lsq_linear(
         np.vstack([matrix, np.sqrt(damping) * np.eye(free.sum())]),
         np.concatenate([-residuals, np.zeros(free.sum())]),
         bounds=(low[free], high[free]),
