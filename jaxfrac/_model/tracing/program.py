@@ -5,44 +5,25 @@ compiled solver. The record also tells which arguments a function reads, which p
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable, Hashable, Sequence, Set
-from typing import Any
+from collections.abc import Callable, Sequence, Set
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal, Primitive
 
 from jaxfrac._core.numerics import real_dtype
 
-from .fingerprint import settings
+from . import internals
+from .jumps import Influence, follow
+from .operations import Block, Operation, lift
 
 
-@dataclasses.dataclass(frozen=True)
-class _Operation:
-    primitive: Primitive
-    parameters: dict[str, Any] = dataclasses.field(compare=False)
-    settings: Hashable  # Stands for the parameters in comparisons.
-    inputs: tuple[int, ...]
-    outputs: tuple[int, ...]
-    # Inputs that count as one, in a factor of a product.
-    muted: frozenset[int] = frozenset()
-    caps_slope: bool = False  # Of a root at zero.
+class Jumps(NamedTuple):
+    """Constants of a program, by their indices."""
 
-    def __call__(self, operands: Sequence[Any]) -> Sequence[Any]:
-        primitive = self.primitive
-        bind = functools.partial(primitive.bind, **primitive.get_bind_params(dict(self.parameters)))
-        results = _root(bind, *operands) if self.caps_slope else bind(*operands)
-        return list(results) if primitive.multiple_results else [results]
-
-    @property
-    def keeps_products(self) -> bool:
-        """Whether applying it to each factor apart gives the same product."""
-        if self.primitive.name == "convert_element_type":
-            return jnp.issubdtype(self.parameters["new_dtype"], jnp.floating)
-        return self.primitive.name in ("mul", "div", "reshape")
+    moved_by: frozenset[int]  # They may move a jump, which their derivatives leave out.
+    without_derivative: frozenset[int]  # Those of them whose derivative is exactly zero.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,22 +32,28 @@ class Program:
 
     arity: int
     constant_slots: tuple[int, ...]
-    operations: tuple[_Operation, ...]
+    operations: tuple[Operation, ...]
     result: int
 
     def __call__(self, constants: Sequence[Any], arguments: Sequence[Any]) -> Array:
-        slots = dict(enumerate(arguments)) | dict(zip(self.constant_slots, constants, strict=True))
-        for step in self.operations:
-            operands = [
-                jnp.ones_like(slots[i]) if i in step.muted else slots[i] for i in step.inputs
-            ]
-            slots.update(zip(step.outputs, step(operands), strict=True))
-        return slots[self.result]
+        return self._block(dict(zip(self.constant_slots, constants, strict=True)), *arguments)[0]
 
     @property
     def reads(self) -> frozenset[int]:
         """The positions of the arguments on which the result depends."""
         return self._dependencies()[self.result]
+
+    def jumps(self, argument: int) -> Jumps:
+        """The constants that meet this argument in a comparison, a rounding or a choice of branch.
+
+        In `a * (x < w)`, w moves a jump along x and has no derivative. In `w * (x < w)` it has one.
+        """
+        influence = self._influence(argument)
+        return Jumps(influence.move_jumps, influence.move_jumps - influence.differentiable)
+
+    def may_jump_or_kink(self, argument: int) -> bool:
+        """False only if no comparison, rounding, `abs`, `max` or the like acts on this argument."""
+        return self._influence(argument).rough
 
     def factorise(self, argument: int) -> "tuple[Program, Program] | None":
         """Split into f(other arguments) * g(argument), if the function is written that way."""
@@ -76,7 +63,7 @@ class Program:
             used = reads[operation.outputs[0]] if operation.outputs else frozenset()
             in_rest = in_own = frozenset[int]()
             if argument in used and len(used) > 1:
-                if not operation.keeps_products:
+                if not _keeps_products(operation):
                     return None
                 in_rest = frozenset(i for i in operation.inputs if reads[i] == {argument})
                 in_own = frozenset(i for i in operation.inputs if argument not in reads[i])
@@ -94,12 +81,22 @@ class Program:
         """
         reads = self._dependencies()
         operations = tuple(
-            dataclasses.replace(step, caps_slope=not reads[step.inputs[0]] & exempt)
-            if step.primitive.name in ("sqrt", "cbrt", "pow")
-            else step
+            step if any(reads[i] & exempt for i in _bases(step)) else _capped(step)
             for step in self.operations
         )
         return dataclasses.replace(self, operations=operations)
+
+    @property
+    def _block(self) -> Block:
+        return Block(tuple(range(self.arity)), self.operations, (self.result,))
+
+    def _influence(self, argument: int) -> Influence:
+        constants = {
+            slot: Influence(constants=frozenset({index}), differentiable=frozenset({index}))
+            for index, slot in enumerate(self.constant_slots)
+        }
+        inputs = [Influence(varies=i == argument % self.arity) for i in range(self.arity)]
+        return follow(self._block, constants, inputs)[0]
 
     def _dependencies(self) -> dict[int, frozenset[int]]:
         reads = {slot: frozenset({slot}) for slot in range(self.arity)}
@@ -110,43 +107,31 @@ class Program:
         return reads
 
 
-def _root(bind: Callable[..., Array], base: Array, *exponent: Array) -> Array:
-    """The same values, with a slope at zero that is finite, but too large to pass for a result."""
-    if not jnp.issubdtype(base.dtype, jnp.floating):
-        return bind(base, *exponent)
-    steep = base == 0
-    for power in exponent:
-        steep &= (power > 0) & (power < 1)
-    slope = float(jnp.finfo(base.dtype).max) ** 0.4
-    return jnp.where(steep, slope * base, bind(jnp.where(steep, 1, base), *exponent))
+def _keeps_products(step: Operation) -> bool:
+    """Whether applying it to each factor apart gives the same product."""
+    if step.primitive.name == "convert_element_type":
+        return jnp.issubdtype(step.parameters["new_dtype"], jnp.floating)
+    return step.primitive.name in ("mul", "div", "reshape")
+
+
+def _bases(step: Operation) -> tuple[int, ...]:
+    """The inputs of which it may take a root."""
+    return step.inputs if step.blocks else step.inputs[:1]
+
+
+def _capped(step: Operation) -> Operation:
+    if step.blocks:
+        blocks = tuple(
+            dataclasses.replace(block, operations=tuple(map(_capped, block.operations)))
+            for block in step.blocks
+        )
+        return dataclasses.replace(step, blocks=blocks)
+    is_root = step.primitive.name in ("sqrt", "cbrt", "pow")
+    return dataclasses.replace(step, caps_slope=True) if is_root else step
 
 
 def record(function: Callable[..., Array], arity: int) -> tuple[Program, tuple[Any, ...]]:
     """Trace a function of `arity` scalars into a program and the constants that it takes."""
-    traced = jax.make_jaxpr(function)(*[np.zeros((), real_dtype())] * arity)
-    slots: dict[Any, int] = {}
-    constants: dict[int, Any] = {}
-
-    def slot_of(atom: Any) -> int:
-        if not isinstance(atom, Literal):
-            return slots.setdefault(atom, len(slots))
-        slot = slot_of(object())
-        constants[slot] = np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
-        return slot
-
-    for variable in traced.jaxpr.invars:
-        slot_of(variable)
-    for variable, value in zip(traced.jaxpr.constvars, traced.consts, strict=True):
-        constants[slot_of(variable)] = value if isinstance(value, jax.Array) else np.asarray(value)
-    operations = tuple(
-        _Operation(
-            equation.primitive,
-            equation.params,
-            settings(equation.primitive.name, equation.params),
-            tuple(map(slot_of, equation.invars)),
-            tuple(map(slot_of, equation.outvars)),
-        )
-        for equation in traced.jaxpr.eqns
-    )
-    result = slot_of(traced.jaxpr.outvars[0])
-    return Program(arity, tuple(constants), operations, result), tuple(constants.values())
+    block, constants = lift(internals.trace(function, *[np.zeros((), real_dtype())] * arity))
+    program = Program(arity, tuple(constants), block.operations, block.outputs[0])
+    return program, tuple(constants.values())

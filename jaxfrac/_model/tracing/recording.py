@@ -11,24 +11,30 @@ from typing import Any
 import jax
 import numpy as np
 
-from .fingerprint import fingerprint
+from . import internals
+from .fingerprint import Fingerprint
 
 
 class Recording:
     """`function` as it is now, for arguments of these shapes. It returns one array."""
 
     def __init__(self, function: Callable[..., jax.Array], *arguments: Any) -> None:
-        traced = jax.make_jaxpr(function)(*arguments)
-        self._jaxpr = traced.jaxpr
+        jaxpr, constants = internals.opened(internals.trace(function, *arguments))
         # NumPy arrays that the function read could be overwritten in place.
-        self._constants = [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts]
-        self._key = fingerprint(traced)
+        self._jaxpr = internals.with_own_literals(jaxpr)
+        self._constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in constants]
+        self._fingerprint = Fingerprint.of_jaxpr(self._jaxpr, self._constants)
 
     def __call__(self, *arguments: Any) -> jax.Array:
-        return jax.core.eval_jaxpr(self._jaxpr, self._constants, *jax.tree.leaves(arguments))[0]
+        if not self._fingerprint.is_current:
+            raise RuntimeError(
+                "A NumPy array that the model reads inside a jit, a branch, a loop or a derivative "
+                "rule was changed in place after the fit began. Fit again, or give it a copy."
+            )
+        return internals.evaluate(self._jaxpr, self._constants, *jax.tree.leaves(arguments))[0]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Recording) and self._key == other._key
+        return isinstance(other, Recording) and self._fingerprint == other._fingerprint
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self._fingerprint)
