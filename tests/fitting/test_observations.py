@@ -78,3 +78,73 @@ def test_bad_input_is_named(change, error, message):
 def test_traced_input_is_refused():
     with pytest.raises(TypeError, match="u is traced"):
         jax.jit(lambda u: Observations(t=1, x=0, u=u))(1.0)
+
+
+def test_z_is_the_third_coordinate():
+    data = Observations(t=1, x=2, y=3, z=[4, None, 6], u=[7, 8, 9])
+    assert_array_equal(np.column_stack([data.z, data.u]), [[4, 7], [6, 9]])
+    assert "z in [4, 6]" in repr(data)
+    assert Observations(t=1, x=2, u=3).z is None
+
+
+@pytest.mark.parametrize("shape", [(2, 3, 4), (2, 4, 4), (4, 4, 2), (2, 3, 3, 3)])
+def test_a_stack_of_frames_takes_flat_coordinates(shape):
+    axes = {name: np.arange(n) for name, n in zip("txyz", shape, strict=False)}
+    data = Observations(**axes, u=list(np.arange(np.prod(shape)).reshape(shape)))
+    assert_array_equal(
+        np.ravel_multi_index([getattr(data, a).astype(int) for a in axes], shape), data.u
+    )
+    assert len(data) == np.prod(shape)
+
+
+def test_masked_pixels_of_a_list_of_frames_are_left_out():
+    frames = [np.ma.masked_equal([[1, 2, 3], [4, 5, 6]], n) for n in (1, 6)]
+    data = Observations(t=[1, 2], x=[0, 1], y=[0, 1, 2], u=frames)
+    assert_array_equal(data.u, [2, 3, 4, 5, 6, 1, 2, 3, 4, 5])
+
+
+def test_a_stack_with_its_axes_in_another_order_is_refused():
+    with pytest.raises(ValueError, match="in the order t, x, y, z"):
+        Observations(t=[1, 2], x=range(3), y=range(4), u=np.ones((2, 4, 3)))
+
+
+@pytest.mark.parametrize(("t", "shape"), [(1, (3, 3)), (range(3), (3, 3, 3))])
+def test_flat_coordinates_that_run_along_the_diagonal_of_a_square_warn(t, shape):
+    with pytest.warns(RuntimeWarning, match=r"x, y = np.ix_\(.*x, y\)"):
+        Observations(t=t, x=range(3), y=range(3), u=np.ones(shape))
+
+
+DECAY = np.exp(-np.linspace(0, 5, 20))
+
+
+@pytest.mark.parametrize("code", [-999, -9999, -99.9, 9999, np.float32(-999.9), 9.96921e36])
+def test_a_likely_missing_value_code_warns_and_is_kept(code):
+    with pytest.warns(
+        RuntimeWarning, match=r"u is .* in u\[20\], .* replace it with NaN"
+    ) as caught:
+        data = Observations(t=range(21), x=0, u=[*DECAY, code])
+    assert [warning.filename for warning in caught] == [__file__]
+    assert data.u[-1] == code
+
+
+def test_a_code_among_the_times_warns():
+    with pytest.warns(RuntimeWarning, match=r"t is -999 in t\[1\]"):
+        Observations(t=[1, -999, 3], x=0, u=[1, 2, 3])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "sound",
+    [
+        {"u": 999 * DECAY},
+        {"u": -999 * DECAY},
+        {"u": -99 * DECAY},
+        {"u": np.linspace(980, 999, 20)},
+        {"u": [*DECAY[1:], -1234]},
+        {"t": [*range(19), 9999]},
+        {"x": [*DECAY[1:], 999]},
+        {"x": -999},
+    ],
+)
+def test_sound_data_that_reach_a_code_do_not_warn(sound):
+    assert len(Observations(**{"t": range(20), "x": 0, "u": DECAY} | sound)) == 20

@@ -1,18 +1,20 @@
-"""Finding a table's header row, and with it the separator."""
+"""Finding a table's header row, and the columns in it."""
 
 import csv
 import re
 import unicodedata
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from .csv_numbers import looks_numeric
 
 SPACES = " "
-_SEPARATORS = (",", ";", "\t", "|")
-_SEARCHED_LINES = 1000
+SEPARATORS = (",", ";", "\t", "|")
 # A spreadsheet's #N/A, #DIV/0! or ####, in any language, is a cell and not a comment.
 _ERROR_CELL = r"#[^\W\da-z]/[^\W\da-z]\b|#NV\b|#[^\s,;|a-z]+[!?]|#{3,}[,;\t|]\s*[-+\d]"
 _COMMENT = re.compile(rf"\s*(?!{_ERROR_CELL})(#+|%+|//|```)")
+_LABEL = re.compile(r"\s*(columns?|fields?|header|variables)\s*[:=]\s*", re.IGNORECASE)
+_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])$")
 
 
 class Header(NamedTuple):
@@ -25,19 +27,23 @@ def is_comment(line: str) -> bool:
     return _COMMENT.match(line) is not None
 
 
-def find_header(lines: list[str], wanted: list[str]) -> Header | None:
-    """The row that has every wanted name, or None.
+def find_headers(lines: list[str], wanted: list[str], in_full: bool = False) -> list[Header]:
+    """The ways to split the row that has every wanted name, the likeliest first.
 
     A title or a comment may mention the names too, so a row that is not commented out and has a
     real separator is preferred. Among equals, the last one above the numbers is the header.
+    Unless `in_full`, a wanted name may lack its unit.
     """
+    words = {word for name in wanted for word in re.findall(r"\w+", _plain(name))}
     matches = [
         header
-        for header in _possible_headers(lines)
-        if {_plain(name) for name in wanted} <= {_plain(name) for name in header.names}
+        for row, line in enumerate(lines)
+        if all(map(_plain(line).__contains__, words))
+        for header in _splittings(row, line)
+        if all(_matches(header.names, name, in_full) for name in wanted)
     ]
     if not matches:
-        return None
+        return []
 
     def doubt(header: Header) -> tuple[bool, bool]:
         return is_comment(lines[header.row]), header.separator == SPACES
@@ -49,30 +55,29 @@ def find_header(lines: list[str], wanted: list[str]) -> Header | None:
             break
         if header.row > best.row:
             best = header
-    return best
+    return [best, *(header for header in matches if header.row == best.row and header != best)]
 
 
 def position(header: Header, name: str) -> int:
-    """Where the column `name` is. An exact match wins, so that `t` and `T` can both be columns."""
-    exact = [i for i, found in enumerate(header.names) if found == name.strip()]
-    matches = exact or [i for i, found in enumerate(header.names) if _plain(found) == _plain(name)]
+    matches = _matches(header.names, name)
     if len(matches) > 1:
         raise ValueError(
             f"line {header.row + 1} has {len(matches)} columns that match {name!r}: "
-            f"{[header.names[i] for i in matches]}. Give them different names."
+            f"{[header.names[i] for i in matches]}. Give them different names, or pass columns=."
         )
     return matches[0]
 
 
-def explain_absence(lines: list[str], wanted: dict[str, str]) -> str:
+def explain_absence(lines: list[str], wanted: Mapping[str, Sequence[str]]) -> str:
     """Why no header was found, with the columns of the row that comes closest to one."""
     if not any(line.strip() for line in lines):
         return "the file is empty."
-    headers = [header for header in _possible_headers(lines) if any(header.names)]
+    splittings = (header for row, line in enumerate(lines) for header in _splittings(row, line))
+    headers = [header for header in splittings if any(header.names)]
 
     def absent(header: Header) -> list[str]:
-        present = {_plain(name) for name in header.names}
-        return [f"{key}={name!r}" for key, name in wanted.items() if _plain(name) not in present]
+        pairs = ((key, name) for key, names in wanted.items() for name in names)
+        return [f"{key}={name!r}" for key, name in pairs if not _matches(header.names, name)]
 
     def likeness(header: Header) -> tuple[int, ...]:
         is_text = not any(map(looks_numeric, header.names))
@@ -80,35 +85,60 @@ def explain_absence(lines: list[str], wanted: dict[str, str]) -> str:
         is_separated = header.separator != SPACES
         return -len(absent(header)), is_split, is_text, is_separated, len(header.names)
 
+    in_order = "the columns in order, as in columns=('t', 'u')"
     if not headers:
-        return f"there is no header row. Add a first line that names {list(wanted.values())}."
+        return f"there is no header row. Name {in_order}."
     closest = max(headers, key=likeness)
     garbled = not all(name.isascii() for name in closest.names)
+    hint = " If the names look garbled, pass the file's encoding=." * garbled
     return (
         f"no column matches {' or '.join(absent(closest))}. Line {closest.row + 1} has the "
         f"columns {closest.names}. Pass one of these names, or a number for a value that all "
-        "rows share." + " If the names look garbled, pass the file's encoding=." * garbled
+        f"rows share, or name {in_order}.{hint}"
     )
 
 
-def _possible_headers(lines: list[str]) -> list[Header]:
-    """Each way of splitting each line that is not all numbers."""
+def split(line: str, separator: str) -> list[str]:
+    if separator == SPACES:
+        line = " ".join(line.split())
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    return [cell.strip() for cell in cells]
+
+
+def _matches(names: list[str], name: str, in_full: bool = False) -> list[int]:
+    """An exact match wins, so that `t` and `T` can both be columns. A unit may be left off."""
+    plain = _plain(name)
+    bare = [] if in_full or not plain else [_plain(_UNIT.sub("", found)) for found in names]
+    return (
+        [i for i, found in enumerate(names) if found == name.strip()]
+        or [i for i, found in enumerate(names) if _plain(found) == plain]
+        or [i for i, found in enumerate(bare) if found == plain]
+    )
+
+
+def _splittings(row: int, line: str) -> list[Header]:
+    """Each way of splitting a line that is not all numbers."""
+    texts = [line]
+    if comment := _COMMENT.match(line):  # numpy.savetxt comments out its header
+        texts = [line[comment.end() :].lstrip(" ")]
+        if label := _LABEL.match(texts[0]):
+            texts.append(texts[0][label.end() :])
+    if all(map(looks_numeric, _words(texts[0]))):
+        return []
     headers = []
-    for row, line in enumerate(lines[:_SEARCHED_LINES]):
-        if comment := _COMMENT.match(line):  # numpy.savetxt comments out its header
-            line = line[comment.end() :].lstrip(" ")
-        if all(map(looks_numeric, _words(line))):
-            continue
-        headers += [Header(row, separator, _split(line, separator)) for separator in _SEPARATORS]
-        headers.append(Header(row, SPACES, _split(line.replace("\t", " ").strip(), SPACES)))
-        # In aligned columns, a name may hold single spaces.
-        headers.append(Header(row, SPACES, re.split(r"\s{2,}", line.strip())))
+    for text in texts:
+        headers += [Header(row, separator, split(text, separator)) for separator in SEPARATORS]
+        headers.append(Header(row, SPACES, _split_at_spaces(text)))
+        # In aligned columns, a name may hold single spaces. So may a name with its unit.
+        headers.append(Header(row, SPACES, re.split(r"\s{2,}", text.strip())))
+        headers.append(Header(row, SPACES, re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]])?", text)))
     return headers
 
 
-def _split(line: str, separator: str) -> list[str]:
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    return [cell.strip() for cell in cells]
+def _split_at_spaces(text: str) -> list[str]:
+    """A no-break space stays within a name."""
+    cells = csv.reader([text.replace("\t", " ").strip()], delimiter=" ", skipinitialspace=True)
+    return [cell.strip() for cell in next(cells, [])]
 
 
 def _words(line: str) -> list[str]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 _MISSING = {"", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "#n/a", "#nv"}
 _MISSING |= {"<na>", "nan", "-nan", "null", "none", "missing"}
+MISSING_SPELLINGS = sorted({"NaN", *_MISSING, *map(str.upper, _MISSING), *map(str.title, _MISSING)})
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,]*|[.,]\d+)([eE][-+\u2212]?\d+)?")
 # 1,234 is a little over one in Berlin, and over a thousand in London.
 _AMBIGUOUS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
@@ -47,9 +48,9 @@ def detect_decimal(cells: list[Cell], whole_table: Iterable[str], separator: str
         examples = " and ".join(dict.fromkeys(str(found[0]) for found in marked.values()))
         raise ValueError(f"the numbers have both points and commas: {examples}. {cure}")
     mark = "," if marked[","] else "."
-    if not marked[mark] or _proven_marks(cell.text for cell in marked[mark]):
+    if not marked[mark] or proven_marks(cell.text for cell in marked[mark]):
         return mark
-    elsewhere = _proven_marks(whole_table)
+    elsewhere = proven_marks(whole_table)
     # Where a point groups thousands, the comma marks decimals and does not separate columns.
     usual = mark == "." and separator == "," and "," not in elsewhere
     if usual or elsewhere == {mark}:
@@ -57,7 +58,7 @@ def detect_decimal(cells: list[Cell], whole_table: Iterable[str], separator: str
     raise ValueError(f"{marked[mark][0]}, where {mark!r} may mark decimals or thousands. {cure}")
 
 
-def _proven_marks(texts: Iterable[str]) -> set[str]:
+def proven_marks(texts: Iterable[str]) -> set[str]:
     """The marks that occur where they cannot be grouping thousands."""
     certain = [text for text in texts if looks_numeric(text) and not _AMBIGUOUS.fullmatch(text)]
     return {mark for text in certain for mark in ".," if re.findall("[.,]", text) == [mark]}

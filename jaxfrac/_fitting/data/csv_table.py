@@ -1,169 +1,169 @@
-"""Named columns of numbers from a text table, as people and spreadsheets save one."""
+"""Columns of numbers from a text table, as people and spreadsheets save one."""
 
 import csv
-import io
 import os
 import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxfrac._core.extras import require
-
-from .csv_header import (
-    SPACES,
-    Header,
-    explain_absence,
-    find_header,
-    is_comment,
-    position,
-)
-from .csv_numbers import Cell, detect_decimal, is_missing, looks_numeric, parse, tidy
+from .csv_cells import Cells
+from .csv_header import SPACES, explain_absence
+from .csv_layout import Layout, Wanted, from_columns, from_header
+from .csv_numbers import Cell, detect_decimal, is_missing, looks_numeric, parse, proven_marks
 from .csv_text import readings
 
-Rows = dict[int, list[str]]  # cells by line number
+_SEARCHED_LINES = 1000
+_SAMPLED_ROWS = 100
+_STARTS_LIKE_A_VALUE = re.compile(r"(?!1/\D)[-+\u2212<>~=.,\s]*(\d|#|inf)", re.IGNORECASE)
 
-_STARTS_LIKE_A_VALUE = re.compile(r"(?!1/\D)[-+<>~=.,\s]*(\d|#|inf)", re.IGNORECASE)
+
+class Table(NamedTuple):
+    values: dict[str, np.ndarray]  # of shape (rows, columns), with NaN where one is missing
+    lines: np.ndarray  # of each row
 
 
-def read_columns(
-    path: str | os.PathLike[str], names: dict[str, str], decimal: str | None, encoding: str | None
-) -> dict[str, np.ndarray]:
-    """For each key of `names`, the column of that name, with NaN where a value is missing."""
+def read_table(
+    path: str | os.PathLike[str],
+    wanted: Wanted,
+    columns: Sequence[str] | None,
+    decimal: str | None,
+    encoding: str | None,
+) -> Table:
+    """For each key of `wanted`, the columns of those names, in the header or in `columns`."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     content = Path(path).expanduser().read_bytes()
     try:
-        lines, header = _locate_table(content, names, encoding)
-        positions = {key: position(header, name) for key, name in names.items()}
-        _check_comments(lines, header, list(positions.values()))
-        rows = _read_rows(lines, header)
-        _check_widths(rows, header, max(positions.values()))
-        cells = {
-            key: [Cell(line, header.names[i], row[i]) for line, row in rows.items()]
-            for key, i in positions.items()
-        }
-        decimal = decimal or detect_decimal(
-            [cell for column in cells.values() for cell in column],
-            (text for row in rows.values() for text in row),
-            header.separator,
-        )
-        return {key: np.array([parse(cell, decimal) for cell in cells[key]]) for key in cells}
+        text, layout = _locate_table(content, wanted, columns, encoding)
+        below = text.split("\n", layout.header_line)[layout.header_line :]
+        cells = Cells("".join(below), layout)
+        _drop_headings(cells, layout)
+        if columns:
+            _check_column_count(cells, layout, decimal)
+        _check_widths(cells, layout)
+        numbers = _numbers(cells, layout, decimal)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
+    values = {k: np.column_stack([numbers[i] for i in v]) for k, v in layout.positions.items()}
+    return Table(values, cells.lines)
 
 
 def _locate_table(
-    content: bytes, names: dict[str, str], encoding: str | None
-) -> tuple[list[str], Header]:
-    for lines in readings(content, encoding):
-        if header := find_header(lines, list(names.values())):
-            return lines, header
-    raise ValueError(explain_absence(next(readings(content, encoding)), names))
+    content: bytes, wanted: Wanted, columns: Sequence[str] | None, encoding: str | None
+) -> tuple[str, Layout]:
+    def head(text: str) -> list[str]:
+        return text.split("\n", _SEARCHED_LINES)[:_SEARCHED_LINES]
+
+    for text in readings(content, encoding):
+        if columns:
+            return text, from_columns(head(text), wanted, columns)
+        if layout := from_header(head(text), wanted):
+            return text, layout
+    raise ValueError(explain_absence(head(next(readings(content, encoding))), wanted))
 
 
-def _read_rows(lines: list[str], header: Header) -> Rows:
-    """The rows below the header, without comments, empty rows and a row of units."""
-    separator = header.separator
-    remark = re.compile(r"\s+#\s.*" if separator == SPACES else rf'\s+#\s[^"{separator}]*$')
-    body = {
-        number: remark.sub("", " ".join(line.split()) if separator == SPACES else line)
-        for number, line in enumerate(lines[header.row + 1 :], start=header.row + 2)
-        if line.strip() and not is_comment(line)
-    }
-    rows = {line: row for line, row in _split_cells(body, header).items() if any(row)}
-    if rows and _is_units(rows[min(rows)]):
-        del rows[min(rows)]
-    if not rows:
-        raise ValueError(f"there are no rows of data below the header in line {header.row + 1}.")
-    return rows
+def _drop_headings(cells: Cells, layout: Layout) -> None:
+    """Skip a row of units below a header, or all the text above a table that has no header."""
+    if layout.header_line:
+        if len(cells) and _is_text(cells.row(0)):
+            cells.drop(0)
+    else:
+        rows = map(cells.row, range(len(cells)))
+        data = (i for i, row in enumerate(rows) if not (_is_text(row) or _is_title(row, layout)))
+        cells.drop(range(next(data, len(cells))))
+    if not len(cells):
+        where = f" below the header in line {layout.header_line}" * bool(layout.header_line)
+        raise ValueError(f"there are no rows of data{where}.")
 
 
-def _split_cells(body: dict[int, str], header: Header) -> Rows:
-    pandas = require("pandas", "data")
-    if not body:
-        return {}
-    # Spaces after a closing quote would be a syntax error.
-    padding = re.compile(rf'(?<=") +(?=[{header.separator}]|$)')
-    try:
-        table = pandas.read_csv(
-            io.StringIO("\n".join(padding.sub("", line) for line in body.values())),
-            sep=header.separator,
-            names=range(
-                len(header.names) + max(line.count(header.separator) for line in body.values())
-            ),
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            engine="python",  # the only one that tells an absent cell from an empty one
-        )
-    except (pandas.errors.ParserError, csv.Error) as error:
-        odd = [f" in line {number}" for number, line in body.items() if line.count('"') % 2]
-        raise ValueError(
-            f"a quotation mark{odd[0] if odd else ''} is unmatched or misplaced ({error}). "
-            "Remove it."
-        ) from None
-
-    rows = {}
-    numbers = iter(body)
-    for record in table.to_numpy().tolist():
-        line = next(numbers)
-        cells = [cell for cell in record if isinstance(cell, str)]
-        rows[line] = [tidy(cell) for cell in cells]
-        for _ in range(sum(cell.count("\n") for cell in cells)):
-            swallowed = next(numbers)
-            parts = body[swallowed].split(header.separator)
-            if len(parts) >= len(header.names) and any(looks_numeric(p.strip()) for p in parts):
-                raise ValueError(
-                    f"a quotation mark in line {line} makes line {swallowed}, which looks like "
-                    "data, part of one cell. Remove it, or put that cell on one line."
-                )
-    return rows
-
-
-def _is_units(row: list[str]) -> bool:
+def _is_text(row: list[str]) -> bool:
     # A dash is the unit of a pure number.
     is_gap = all(map(is_missing, row)) and not set(row) <= {"-", ""}
     return not is_gap and not any(map(_STARTS_LIKE_A_VALUE.match, row))
 
 
-def _check_comments(lines: list[str], header: Header, wanted: list[int]) -> None:
-    """Refuse a row that starts with a label such as #12, which would be lost as a comment."""
-    if min(wanted) == 0:
-        return
-    for number, line in enumerate(lines[header.row + 1 :], start=header.row + 2):
-        cells = line.split(None if header.separator == SPACES else header.separator)
-        if (
-            is_comment(line)
-            and re.match(r"\s*[#%/]+\w", line)
-            and len(cells) > max(wanted)
-            and any(looks_numeric(cell.strip(' "')) for cell in cells[1:])
-        ):
-            raise ValueError(
-                f"line {number} starts with {cells[0]!r}, which may be a label or a comment. Put "
-                "the label in quotation marks, or start a comment with '# '."
-            )
+def _is_title(row: list[str], layout: Layout) -> bool:
+    """A title may hold numbers, if it has a word where a number belongs, and another width."""
+    starts_with_word = re.match(r"[^\W\d]{2}", row[0]) and not is_missing(row[0])
+    width = len(layout.names)
+    differs = len(row) < width or any(row[width:])
+    return bool(starts_with_word) and layout.wanted[0] == 0 and differs
 
 
-def _check_widths(rows: Rows, header: Header, last_wanted: int) -> None:
+def _check_column_count(cells: Cells, layout: Layout, decimal: str | None) -> None:
+    width, counts, extents = len(layout.names), cells.counts, cells.extents
+    too_many = counts.max() < width or extents.max() <= layout.wanted[-1]
+    if too_many or extents.min() > width:
+        found = cells.row(0)[: extents.max()]
+        raise ValueError(
+            f"columns has {width} name{'s' * (width != 1)}, but line {cells.lines[0]} has the "
+            f"{len(found)} cells {found}. Give one name for each column, and None to skip one."
+        )
+    if width == 1 and not decimal and cells.has(","):
+        raise ValueError(
+            "columns has 1 name, but the rows hold commas. Give one name for each column, or "
+            "pass decimal=','."
+        )
+
+
+def _check_widths(cells: Cells, layout: Layout) -> None:
     """Refuse a row whose cells may have slipped into other columns."""
-    width = len(header.names)
-    numeric = {i for row in rows.values() for i, text in enumerate(row) if looks_numeric(text)}
+    width, counts = len(layout.names), cells.counts
+    needed = width if layout.separator == SPACES else layout.wanted[-1] + 1
     # Only a trailing column of text, such as a remark, may be left off.
-    needed = max({last_wanted} | {i for i in numeric if i < width}) + 1
-    if header.separator == SPACES:
-        needed = width
-    for line, row in rows.items():
+    if doubtful := range(max(needed, counts.min()), min(width, cells.extents.max())):
+        texts = cells.texts(doubtful)
+        needed = max([needed, *(i + 1 for i in doubtful if any(map(looks_numeric, texts[i])))])
+    for index in np.flatnonzero((counts < needed) | (cells.extents > width)).tolist():
+        row = cells.row(index)
         if len(row) < needed:
             cure = "Keep every separator, and write NaN for a missing value."
-        elif any(row[width:]) and header.separator == ",":
+        elif any(row[width:]) and layout.separator == ",":
             cure = "If its numbers have decimal commas, separate the columns with semicolons."
         elif any(row[width:]):
             cure = "Give every column a name, and quote text that holds the separator."
         else:
             continue
+        source = f"the header in line {layout.header_line}" if layout.header_line else "columns="
         raise ValueError(
-            f"line {line} has the cells {row}, but the header in line {header.row + 1} has the "
-            f"columns {header.names}. {cure}"
+            f"line {cells.lines[index]} has the cells {row}, but {source} has the columns "
+            f"{layout.names}. {cure} To skip the line, start it with '# '."
         )
+
+
+def _numbers(cells: Cells, layout: Layout, decimal: str | None) -> dict[int, np.ndarray]:
+    """pandas converts the plain columns. Any other is read cell by cell, or refused."""
+    mark = decimal or _evident_decimal(cells, layout)
+    numbers = cells.numbers(layout.wanted, mark) if mark else {}
+    if len(numbers) == len(layout.wanted):
+        return numbers
+    lines = cells.lines.tolist()
+    columns = {
+        i: [Cell(line, layout.names[i], text) for line, text in zip(lines, texts, strict=True)]
+        for i, texts in cells.texts(layout.wanted).items()
+    }
+
+    def whole_table() -> Iterator[str]:
+        for texts in cells.texts(range(cells.counts.max())).values():
+            yield from texts
+
+    everything = [cell for column in columns.values() for cell in column]
+    decimal = decimal or detect_decimal(everything, whole_table(), layout.separator)
+    return {
+        i: numbers[i]
+        if i in numbers and decimal == mark
+        else np.array([parse(cell, decimal) for cell in column])
+        for i, column in columns.items()
+    }
+
+
+def _evident_decimal(cells: Cells, layout: Layout) -> str | None:
+    """The decimal mark, if it needs no more than a sample of the rows to tell."""
+    if not cells.has(",") and (layout.separator == "," or not cells.has(".")):
+        return "."
+    rows = map(cells.row, range(0, len(cells), len(cells) // _SAMPLED_ROWS + 1))
+    marks = proven_marks(row[i] for row in rows for i in layout.wanted)
+    return marks.pop() if len(marks) == 1 else None

@@ -1,7 +1,6 @@
-"""From a file's bytes to lines of text."""
+"""From a file's bytes to text."""
 
 import codecs
-import re
 from collections.abc import Iterator
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
@@ -22,8 +21,8 @@ _BINARY_FORMATS = {
 }
 
 
-def readings(content: bytes, encoding: str | None) -> Iterator[list[str]]:
-    """The file's lines in each encoding that it may have, the likeliest first.
+def readings(content: bytes, encoding: str | None) -> Iterator[str]:
+    """The text, with Unix line ends, in each encoding that it may have, the likeliest first.
 
     Numbers are the same in every code page, so the caller can tell the right one by finding its
     column names.
@@ -44,11 +43,13 @@ def readings(content: bytes, encoding: str | None) -> Iterator[list[str]]:
         except UnicodeError:
             continue
         # A few NULs are the padding of fixed-width text; many mean another encoding.
-        if text.count("\0") > len(text) // 4:
+        if "\0" in text and text.count("\0") > len(text) // 4:
             continue
         decoded = True
+        if "\r" in text:
+            text = text.replace("\r\n", "\n").replace("\r", "\n")
         # DOS programs end a file with Ctrl-Z.
-        yield re.split(r"\r\n|\r|\n", text.replace("\ufeff", "").rstrip("\x1a"))
+        yield text.replace("\ufeff", "").rstrip("\x1a")
     if not decoded:
         raise ValueError(
             f"this is not {candidates[0]} text. Pass its encoding=, or save it again as UTF-8."
@@ -59,6 +60,6 @@ def _possible_encodings(content: bytes) -> tuple[str, ...]:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return (encoding,)
-    if content.count(0) > len(content) // 4:
+    if 0 in content and content.count(0) > len(content) // 4:
         return ("utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be",)
     return ("utf-8",) if content.isascii() else ("utf-8", *_CODE_PAGES)

@@ -1,13 +1,21 @@
 """Measurements at scattered points in space and time."""
 
 import os
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-import jax
 import numpy as np
 
-from .csv_table import read_columns
+from .arrays import COORDINATES, as_floats, broadcast, warn_of_shared_axis
+from .csv_request import interpret
+from .csv_table import read_table
+from .missing_codes import likely_codes
+
+Column = str | float | Sequence[str] | Sequence[float] | np.ndarray
+
+_PLACES_NAMED = 5
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -15,24 +23,28 @@ class Observations:
     """Measured values of u at scattered points, in any order and with repeats.
 
     The arguments are numbers, lists, or NumPy, JAX or pandas arrays. They are broadcast together
-    by position and flattened. A measurement with a missing entry (NaN, None, masked) in any of
-    them is left out.
+    by position and flattened. For a grid of values, such as a stack of images, the coordinates may
+    be flat instead, with an axis of `u` for each, in the order t, x, y, z. A measurement with a
+    missing entry (NaN, None, masked) is left out. A likely code for one, such as -999, warns.
 
     Args:
         t: Times.
         x: Positions.
-        y: Second coordinates, for a 2D problem.
+        y: Second coordinates, for a 2D or 3D problem.
         u: Measured values, one for each point.
         sigma: Standard deviations of `u`. Without them, `fit` estimates one noise level for all
             points from the residuals.
+        z: Third coordinates, for a 3D problem.
 
     Attributes:
-        t, x, y, u, sigma: Read-only NumPy arrays of shape `(len(observations),)`, or None.
+        t, x, y, z, u, sigma: Read-only NumPy arrays of shape `(len(observations),)`, or None.
         missing: How many measurements were left out.
 
     Example:
         >>> Observations(t=[[0.5], [1.0]], x=[0.2, 0.8], u=[[0.9, 0.4], [0.7, None]])
         Observations(3 points, 1 missing left out, t in [0.5, 1], x in [0.2, 0.8])
+        >>> Observations(t=[35, 90], x=range(8), y=range(8), u=jnp.ones((2, 8, 8)))
+        Observations(128 points, t in [35, 90], x in [0, 7], y in [0, 7])
     """
 
     t: np.ndarray
@@ -40,59 +52,94 @@ class Observations:
     y: np.ndarray | None
     u: np.ndarray
     sigma: np.ndarray | None
+    z: np.ndarray | None
     missing: int
     _kept: np.ndarray  # which measurements are complete, in the shape that was given
+    _given: dict[str, np.ndarray]  # the coordinates as given, those of missing measurements too
 
-    def __init__(self, *, t: Any, x: Any, y: Any = None, u: Any, sigma: Any = None) -> None:
-        optional = {"y": y, "sigma": sigma}
-        given = {"t": t, "x": x, "u": u} | {k: v for k, v in optional.items() if v is not None}
-        columns = _broadcast({name: _as_floats(name, value) for name, value in given.items()})
-        kept = ~np.any([np.isnan(column) for column in columns.values()], axis=0)
-        _check_values(columns, kept)
-
-        fields: dict[str, Any] = {"y": None, "sigma": None}
-        for name, column in columns.items():
-            fields[name] = column[kept]
-            fields[name].flags.writeable = False
-        vars(self).update(fields, missing=int(np.sum(~kept)), _kept=kept)
+    def __init__(
+        self, *, t: Any, x: Any, y: Any = None, u: Any, sigma: Any = None, z: Any = None
+    ) -> None:
+        self._store({"t": t, "x": x, "y": y, "z": z, "u": u, "sigma": sigma})
 
     @classmethod
     def from_csv(
         cls,
         path: str | os.PathLike[str],
         *,
-        t: str | float = "t",
-        x: str | float = "x",
-        y: str | float | None = None,
-        u: str = "u",
-        sigma: str | float | None = None,
+        t: Column = "t",
+        x: Column = "x",
+        y: Column | None = None,
+        u: str | Sequence[str] = "u",
+        sigma: Column | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
+        z: Column | None = None,
+        columns: Sequence[str | None] | None = None,
     ) -> Self:
-        """Read a text table with a header row. Needs the `data` extra.
+        """Read a text table. Needs the `data` extra.
 
         The encoding, the separator, the decimal mark and the header's position are detected.
         Whatever could be read in two ways raises a `ValueError` that names the line.
 
         Args:
             path: The file.
-            t, x, y, u, sigma: A column's name, whatever its case and spacing. For all but `u`,
-                a number is a value that every row shares, not a column's position.
+            t, x, y, z, u, sigma: A column's name, whatever its case and spacing, with or without
+                its unit in brackets. For all but `u`, a number is a value that every row shares,
+                not a column's position. For a table with a column for each sensor, `u` is a list
+                of names, and any other may be a list of as many numbers or names.
             decimal: `"."` or `","`, for a file whose numbers, such as 1,234, leave it open.
             encoding: A codec's name, for a file whose encoding is not detected.
+            columns: A name for each column in order, for a file without a usable header. None
+                skips a column, and `"u"` may repeat, once for each sensor.
 
         Example:
             `Observations.from_csv("outlet.csv", t="hours", x=0.3, u="concentration")`
+
+            `Observations.from_csv("wells.txt", columns=("t", "u", "u"), x=[30, 90])`
         """
-        if not isinstance(u, str):
-            raise TypeError(f"u must be the name of a column in the header row, not {u!r}.")
-        given: dict[str, Any] = {"t": t, "x": x, "y": y, "u": u, "sigma": sigma}
-        names = {key: value for key, value in given.items() if isinstance(value, str)}
-        columns = read_columns(path, names, decimal, encoding)
+        request = interpret({"t": t, "x": x, "y": y, "z": z, "u": u, "sigma": sigma}, columns)
+        values, lines = read_table(path, request.names, request.columns, decimal, encoding)
+        if not request.is_wide:
+            values = {key: column[:, 0] for key, column in values.items()}
+        observations = cls.__new__(cls)
         try:
-            return cls(**(given | columns))
+            observations._store(request.numbers | values, lines, f"{os.fspath(path)}: ")
         except ValueError as error:
             raise ValueError(f"{os.fspath(path)}: {error}") from None
+        return observations
+
+    def _store(
+        self, given: dict[str, Any], lines: np.ndarray | None = None, file: str = ""
+    ) -> None:
+        """`lines` gives the file's line for each index along the first axis."""
+        if given.get("z") is not None and given.get("y") is None:
+            raise ValueError("z needs y. In 2D, the second coordinate is y, whatever it measures.")
+        arrays = {
+            name: as_floats(name, given.get(name))
+            for name in (*COORDINATES, "u", "sigma")
+            if name in ("t", "x", "u") or given.get(name) is not None
+        }
+        columns = broadcast(arrays)
+        kept = ~np.any([np.isnan(column) for column in columns.values()], axis=0)
+        _check_values(columns, kept, lines)
+        if lines is None:
+            warn_of_shared_axis(arrays, stacklevel=3)
+
+        fields: dict[str, Any] = {"y": None, "z": None, "sigma": None}
+        for name, column in columns.items():
+            fields[name] = column[kept]
+            fields[name].flags.writeable = False
+            if name != "sigma" and (codes := likely_codes(fields[name], name != "u")):
+                places = _places(name, kept & np.isin(column, codes), lines)
+                warnings.warn(file + _describe_codes(name, codes, places), RuntimeWarning, 3)
+        coordinates = {name: arrays[name] for name in COORDINATES if name in arrays}
+        vars(self).update(fields, missing=int(np.sum(~kept)), _kept=kept, _given=coordinates)
+
+    @property
+    def _coordinates(self) -> dict[str, np.ndarray]:
+        """t and x, then y and z if they were given."""
+        return {name: getattr(self, name) for name in self._given}
 
     def __len__(self) -> int:
         return self.u.size
@@ -101,61 +148,17 @@ class Observations:
         parts = [f"{len(self)} point{'s' * (len(self) != 1)}"]
         if self.missing:
             parts.append(f"{self.missing} missing left out")
-        for name, values in (("t", self.t), ("x", self.x), ("y", self.y)):
-            if values is not None:
-                low, high = values.min(), values.max()
-                parts.append(
-                    f"{name} = {low:g}" if low == high else f"{name} in [{low:g}, {high:g}]"
-                )
+        for name, values in self._coordinates.items():
+            low, high = values.min(), values.max()
+            parts.append(f"{name} = {low:g}" if low == high else f"{name} in [{low:g}, {high:g}]")
         if self.sigma is not None:
             parts.append("with sigma")
         return f"Observations({', '.join(parts)})"
 
 
-def _as_floats(name: str, value: Any) -> np.ndarray:
-    """A float64 copy of `value`, with NaN for every kind of missing entry."""
-    if isinstance(value, jax.core.Tracer):
-        raise TypeError(f"{name} is traced. Build Observations outside jit, vmap and grad.")
-    try:
-        array = np.ma.asarray(np.asanyarray(value))
-    except ValueError:
-        raise ValueError(f"{name} has rows of unequal length. Pad them with None.") from None
-    if array.dtype.kind in "mM":
-        raise TypeError(
-            f"{name} holds dates or durations. Convert them to numbers in the model's unit, "
-            "such as (t - t0) / np.timedelta64(1, 'h')."
-        )
-    if array.dtype.kind in "OUSc":
-        entries = [_as_float(name, entry) for entry in array.ravel().tolist()]
-        return np.reshape(np.array(entries, dtype=float), array.shape)
-    return np.ma.filled(array.astype(float), np.nan)
-
-
-def _as_float(name: str, entry: Any) -> float:
-    # Recognised by name, so that pandas stays optional.
-    if entry is None or type(entry).__name__ == "NAType":
-        return np.nan
-    if isinstance(entry, str | bytes | complex) or not hasattr(entry, "__float__"):
-        raise TypeError(
-            f"{name} must hold real numbers, but it holds {entry!r}. Use None or NaN for a "
-            "missing value, and Observations.from_csv to name the columns of a file."
-        )
-    return float(entry)
-
-
-def _broadcast(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    shapes = ", ".join(f"{name} {column.shape}" for name, column in columns.items())
-    cure = "Give them one shape, or for a table u[time, sensor] pass t as a column, t[:, None]."
-    try:
-        arrays = np.broadcast_arrays(*map(np.atleast_1d, columns.values()))
-    except ValueError:
-        raise ValueError(f"The shapes do not broadcast together: {shapes}. {cure}") from None
-    if columns["u"].size not in (1, arrays[0].size):
-        raise ValueError(f"The shapes {shapes} would use each value of u at several points. {cure}")
-    return dict(zip(columns, arrays, strict=True))
-
-
-def _check_values(columns: dict[str, np.ndarray], kept: np.ndarray) -> None:
+def _check_values(
+    columns: dict[str, np.ndarray], kept: np.ndarray, lines: np.ndarray | None
+) -> None:
     if kept.size == 0:
         raise ValueError("There are no observations: u is empty.")
     if not kept.any():
@@ -165,8 +168,33 @@ def _check_values(columns: dict[str, np.ndarray], kept: np.ndarray) -> None:
     for name, column in columns.items():
         bad = kept & (np.isinf(column) | ((column <= 0) & (name == "sigma")))
         if bad.any():
-            index = ", ".join(map(str, np.argwhere(bad)[0]))
+            index = np.argwhere(bad)[0]
+            entry = _entry(name, index) if lines is None else f"{name} in line {lines[index[0]]}"
             raise ValueError(
-                f"{name} must be {'positive and ' * (name == 'sigma')}finite, but {name}[{index}] "
+                f"{name} must be {'positive and ' * (name == 'sigma')}finite, but {entry} "
                 f"is {column[bad][0]:g}. Correct it, or use NaN to leave that measurement out."
             )
+
+
+def _entry(name: str, index: np.ndarray) -> str:
+    return f"{name}[{', '.join(map(str, index))}]"
+
+
+def _places(name: str, marked: np.ndarray, lines: np.ndarray | None) -> str:
+    """The first few marked entries, by their lines in the file or else by their indices."""
+    indices = np.argwhere(marked)
+    if lines is None:
+        count, places = len(indices), ", ".join(_entry(name, i) for i in indices[:_PLACES_NAMED])
+    else:
+        rows = np.unique(lines[indices[:, 0]])
+        count = len(rows)
+        places = f"line{'s' * (count > 1)} {', '.join(map(str, rows[:_PLACES_NAMED]))}"
+    return places + f" and {count - _PLACES_NAMED} more" * (count > _PLACES_NAMED)
+
+
+def _describe_codes(name: str, codes: list[float], places: str) -> str:
+    return (
+        f"{name} is {' or '.join(f'{code:.7g}' for code in codes)} in {places}, far from its other "
+        "values. That looks like a code for a missing value, but it is kept as a measurement. To "
+        "leave it out, replace it with NaN."
+    )

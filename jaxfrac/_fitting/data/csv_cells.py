@@ -1,0 +1,195 @@
+"""The cells of a table. Rows are handled in bulk, and Python sees only those that stand out."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxfrac._core.extras import require
+
+from .csv_header import SPACES, is_comment
+from .csv_layout import Layout, remark_pattern
+from .csv_numbers import MISSING_SPELLINGS, looks_numeric, tidy
+
+# Once quotation marks are resolved, cells are parted by ASCII's unit separator.
+_PARTITION = "\x1f"
+_UNIT, _NEWLINE, _BLANK = ord(_PARTITION), ord("\n"), ord(" ")
+_WIDE_BLANKS = [blank for blank in map(chr, range(0x80, 0x3001)) if blank.isspace()]
+
+
+class Cells:
+    """The rows below a header that are neither empty nor comments.
+
+    Attributes:
+        lines: Each row's line in the file.
+        counts: How many cells each row has.
+        extents: How many it has up to the last one that is not empty.
+    """
+
+    def __init__(self, body: str, layout: Layout) -> None:
+        body = _without_comments(body + "\n", layout).replace(_PARTITION, "\ufffd")
+        if "\0" in body:  # Padding at a cell's end. Elsewhere it would cut a number short.
+            body = re.sub(r'\0+(?![^\s,;|"])', "", body).replace("\0", "\ufffd")
+        if not body.isascii():
+            body = _with_plain_blanks(body, layout.separator)
+        parted = _parted_with_quotes if '"' in body else _parted
+        self._data, lines = parted(body, layout)
+        codes = np.frombuffer(self._data, np.uint8)
+        ends = np.flatnonzero((codes == _UNIT) | (codes == _NEWLINE)) + 1
+        starts = np.append(0, ends[:-1])
+        last = np.flatnonzero(codes[ends - 1] == _NEWLINE)
+        first = np.append(0, last[:-1] + 1)
+        filled = np.logical_or.reduceat(codes > _BLANK, starts)
+        extents = np.maximum.accumulate(filled * np.arange(1, len(ends) + 1))[last] - first
+        self._records = np.flatnonzero(extents > 0)
+        self._offsets = np.append(starts[first], len(codes))
+        self._all_counts, self._all_extents = last - first + 1, extents
+        self._all_lines = layout.header_line + 1 + np.arange(len(last)) if lines is None else lines
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    @property
+    def lines(self) -> np.ndarray:
+        return self._all_lines[self._records]
+
+    @property
+    def counts(self) -> np.ndarray:
+        return self._all_counts[self._records]
+
+    @property
+    def extents(self) -> np.ndarray:
+        return self._all_extents[self._records]
+
+    def has(self, character: str) -> bool:
+        return self._data.find(character.encode(), self._offsets[self._records[0]]) >= 0
+
+    def row(self, index: int) -> list[str]:
+        start, end = self._offsets[self._records[index] :][:2]
+        return [tidy(cell) for cell in self._data[start : end - 1].decode().split(_PARTITION)]
+
+    def drop(self, indices: int | Sequence[int]) -> None:
+        self._records = np.delete(self._records, indices)
+
+    def texts(self, positions: Sequence[int]) -> dict[int, list[str]]:
+        table = self._read(positions, dtype=object, na_filter=False)
+        return {i: [tidy(text) for text in column] for i, column in table.items()}
+
+    def numbers(self, positions: Sequence[int], decimal: str) -> dict[int, np.ndarray]:
+        """Those of these columns that hold only plain finite numbers and missing values."""
+        options: dict[str, Any] = {"na_values": MISSING_SPELLINGS, "keep_default_na": False}
+        major, minor = map(int, require("pandas", "data").__version__.split(".")[:2])
+        if (major, minor) < (3, 1):  # Their default can be off in the last digit.
+            options["float_precision"] = "round_trip"
+        return {
+            i: column.astype(float)
+            for i, column in self._read(positions, decimal=decimal, **options).items()
+            if column.dtype.kind in "if" and not np.isinf(column).any()
+        }
+
+    def _read(self, positions: Sequence[int], **options: Any) -> dict[int, np.ndarray]:
+        start, width = self._records[0], max(self._all_counts.max(), max(positions) + 1)
+        header = _PARTITION.join(map(str, range(width))).encode() + b"\n"
+        table = require("pandas", "data").read_csv(
+            io.BytesIO(header + self._data[self._offsets[start] :]),
+            sep=_PARTITION,
+            usecols=list(positions),
+            quoting=csv.QUOTE_NONE,
+            index_col=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            low_memory=False,
+            **options,
+        )
+        return {i: table[str(i)].to_numpy()[self._records - start] for i in positions}
+
+
+def _without_comments(body: str, layout: Layout) -> str:
+    """Comments become empty lines, so that the others keep their numbers."""
+    marked = {span for mark in ("#", "%", "//", "```") for span in _lines_with(body, mark)}
+    remark, pieces, done = remark_pattern(layout.separator), list[str](), 0
+    for start, end in sorted(marked):
+        line = body[start:end]
+        if is_comment(line) and (label := _label(line, layout)):
+            number = layout.header_line + 1 + body.count("\n", 0, start)
+            raise ValueError(
+                f"line {number} starts with {label!r}, which may be a label or a comment. Put "
+                "the label in quotation marks, or start a comment with '# '."
+            )
+        pieces += body[done:start], "" if is_comment(line) else remark.sub("", line)
+        done = end
+    return "".join([*pieces, body[done:]])
+
+
+def _lines_with(text: str, mark: str) -> Iterator[tuple[int, int]]:
+    end = 0 if mark[0] in text else len(text)  # The search for one character is far quicker.
+    while (found := text.find(mark, end)) >= 0:
+        end = text.find("\n", found)
+        yield text.rfind("\n", 0, found) + 1, end
+
+
+def _label(comment: str, layout: Layout) -> str | None:
+    """A label such as #12 at the start of a row of data, which would be lost as a comment."""
+    cells = comment.split(None if layout.separator == SPACES else layout.separator)
+    is_label = (
+        layout.wanted[0] > 0
+        and re.match(r"\s*[#%/]+\w", comment)
+        and len(cells) > layout.wanted[-1]
+        and any(looks_numeric(cell.strip(' "')) for cell in cells[1:])
+    )
+    return cells[0] if is_label else None
+
+
+def _with_plain_blanks(body: str, separator: str) -> str:
+    """Where blanks part the cells, any blank will do. Elsewhere, one may group thousands."""
+    for blank in filter(body.__contains__, _WIDE_BLANKS):
+        body = re.sub(blank if separator == SPACES else rf"{blank}(?!\d)", " ", body)
+    return body
+
+
+def _parted(body: str, layout: Layout) -> tuple[bytes, np.ndarray | None]:
+    """A record for each line."""
+    if layout.separator != SPACES:
+        return body.replace(layout.separator, _PARTITION).encode(), None
+    data = body.encode().translate(bytes.maketrans(b" \t\v\f", _PARTITION.encode() * 4))
+    codes = np.frombuffer(data, np.uint8)
+    blank = codes == _UNIT
+    spare = blank & np.append(True, (blank | (codes == _NEWLINE))[:-1])
+    if spare.any():
+        data = codes[~spare].tobytes()
+    return data.replace(f"{_PARTITION}\n".encode(), b"\n"), None
+
+
+def _parted_with_quotes(body: str, layout: Layout) -> tuple[bytes, np.ndarray | None]:
+    """Records, which may span several lines, and the line on which each starts."""
+    separator, offset = layout.separator, layout.header_line + 1
+    if separator == SPACES:
+        body = "\n".join(" ".join(line.split()) for line in body.split("\n"))
+    # Spaces after a closing quote would be a syntax error.
+    lines = re.sub(rf'" +(?=[{separator}\n])', '"', body).split("\n")
+    ended = (line + "\n" for line in lines)
+    reader = csv.reader(ended, delimiter=separator, skipinitialspace=True, strict=True)
+    records, starts = [], [0]
+    try:
+        for cells in reader:
+            records.append(_PARTITION.join(cells))
+            starts.append(reader.line_num)
+    except csv.Error as error:
+        raise ValueError(
+            f"a quotation mark in line {offset + starts[-1]} is unmatched or misplaced ({error}). "
+            "Remove it."
+        ) from None
+    for record in np.flatnonzero(np.diff(starts) > 1):
+        records[record] = records[record].replace("\n", " ")
+        for swallowed in range(starts[record] + 1, starts[record + 1]):
+            parts = lines[swallowed].split(separator)
+            if len(parts) >= len(layout.names) and any(looks_numeric(p.strip()) for p in parts):
+                raise ValueError(
+                    f"a quotation mark in line {offset + starts[record]} makes line "
+                    f"{offset + swallowed}, which looks like data, part of one cell. Remove it, "
+                    "or put that cell on one line."
+                )
+    return ("\n".join(records) + "\n").encode(), offset + np.array(starts[:-1])

@@ -1,0 +1,82 @@
+"""What the arguments of `from_csv` ask of a file."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Request(NamedTuple):
+    names: dict[str, list[str]]  # the columns for each of t, x, u and so on
+    numbers: dict[str, Any]  # the values that are not in the file
+    columns: list[str] | None  # the user's names for all the file's columns
+    is_wide: bool  # u has a column for each sensor
+
+
+def interpret(given: dict[str, Any], columns: Sequence[str | None] | None) -> Request:
+    """Check the arguments against each other, before the file is opened."""
+    names = {key: found for key, value in given.items() if (found := _as_names(key, value))}
+    if "u" not in names:
+        raise TypeError(
+            "u must be the name of a column, or a list of names with one for each sensor, "
+            f"not {given['u']!r}."
+        )
+    numbers = {key: value for key, value in given.items() if key not in names and value is not None}
+    counts = {key: len(found) for key, found in names.items()}
+    labels = None
+    if columns is not None:
+        labels = _as_labels(columns)
+        names |= {key: [key] for key, value in given.items() if value is None and key in labels}
+        _check_labels(labels, names, numbers)
+        counts = {key: sum(map(labels.count, found)) for key, found in names.items()}
+    is_wide = counts["u"] > 1 or not isinstance(given["u"], str)
+    for key in counts | numbers:
+        shape = (counts[key],) if key in counts else np.shape(numbers[key])
+        allowed = [(), (counts["u"],), *[(1,)] * (key in counts)]
+        if (is_wide or key in counts) and shape not in allowed:
+            raise ValueError(
+                f"u has {counts['u']} column{'s' * (counts['u'] != 1)}, but {key} has "
+                f"{np.prod(shape)}. Give one {key} for each column of u, or one for all."
+            )
+    return Request(names, numbers, labels, is_wide)
+
+
+def _as_names(key: str, value: Any) -> list[str] | None:
+    if isinstance(value, str):
+        return [value]
+    items = list(value) if np.iterable(value) and not isinstance(value, bytes) else []
+    named = [str(item) for item in items if isinstance(item, str)]
+    if named and len(named) < len(items):
+        raise TypeError(f"{key} must hold only names of columns or only numbers, not {value!r}.")
+    if key == "u" and len(set(named)) < len(named):
+        raise ValueError(f"u names a column twice: {named}. Name each sensor's column once.")
+    if named and isinstance(value, set | frozenset | dict):
+        raise TypeError(f"{key} must be a list of names, in the order of the sensors.")
+    return named or None
+
+
+def _as_labels(columns: Any) -> list[str]:
+    ordered = np.iterable(columns) and not isinstance(columns, str | set | frozenset | dict)
+    labels = list(columns) if ordered else []
+    if not labels or not all(label is None or isinstance(label, str) for label in labels):
+        raise TypeError(
+            "columns must name the file's columns in order, with None to skip one, as in "
+            f"columns=('t', None, 'u'), not {columns!r}."
+        )
+    return [str(label or "") for label in labels]
+
+
+def _check_labels(labels: list[str], names: dict[str, list[str]], numbers: dict[str, Any]) -> None:
+    for key, found in names.items():
+        for name in found:
+            if name not in labels:
+                other = "" if key == "u" else f", or pass {key} as a number"
+                raise ValueError(
+                    f"{key}={name!r} is not among columns={labels}. Add it there{other}."
+                )
+    used = {name for found in names.values() for name in found}
+    for key in numbers.keys() & set(labels) - used:
+        raise ValueError(
+            f"{key} is given both as a number and in columns={labels}. Leave one out; None in "
+            "columns skips a column."
+        )
