@@ -1,11 +1,14 @@
 """How often do the 95% intervals of `fit` cover the truth?
 
-Each synthetic data set is the exact solution of
+In the first study, each synthetic data set is the exact solution of
 
     d^alpha u - K u_xx + 3 integral_0^t exp(-rate (t - s)) u(s) ds = 0
 
 plus Gaussian noise, whose size the fit is not told. The exact solution comes from Laplace
 inversion, so the solver's error counts against the intervals. Needs mpmath.
+
+The second tries each kind of awkward noise, without and with the option that is meant for it. Its
+model is a stretched exponential in closed form, read at 150 times. Fits start from the truth.
 """
 
 import jax
@@ -75,5 +78,75 @@ def main(data_sets=200, intervals=100, steps=64, seed=0):
     return coverage
 
 
+RELAXATION = {"height": 2.0, "rate": 1.0, "stretch": 0.7}
+EVEN = np.linspace(0.04, 6.0, 150)
+UNEVEN = np.sort(np.random.default_rng(1).uniform(0.04, 6.0, 150))
+
+
+def relaxation(params, xp=jnp):
+    return lambda x, t: params["height"] * xp.exp(-((params["rate"] * t) ** params["stretch"]))
+
+
+def correlated(rng, t, u):
+    """A correlation of 0.8 over the mean spacing."""
+    correlation = 0.8 ** (abs(t - t[:, None]) / np.diff(t).mean())
+    return u + 0.02 * np.linalg.cholesky(correlation) @ rng.standard_normal(t.size)
+
+
+def proportional(rng, t, u):
+    return u * (1 + 0.05 * rng.standard_normal(t.size))
+
+
+def with_outliers(rng, t, u):
+    """5% of the readings are off by 10 to 30 standard deviations, either way."""
+    wild = rng.choice([-1, 0, 1], t.size, p=[0.025, 0.95, 0.025]) * rng.uniform(10, 30, t.size)
+    return u + 0.02 * (rng.standard_normal(t.size) + wild)
+
+
+def correlated_with_outliers(rng, t, u):
+    return correlated(rng, t, u) + np.where(
+        rng.random(t.size) < 0.05, rng.normal(0, 0.4, t.size), 0
+    )
+
+
+NOISES = {
+    "correlated": (correlated, EVEN, {"noise": "correlated"}),
+    "correlated, uneven times": (correlated, UNEVEN, {"noise": "correlated"}),
+    "proportional": (proportional, EVEN, {"scale": "log"}),
+    "outliers": (with_outliers, EVEN, {"loss": "huber"}),
+    "correlated, with outliers": (
+        correlated_with_outliers,
+        EVEN,
+        {"noise": "correlated", "loss": "huber"},
+    ),
+}
+
+
+def coverage_under(add_noise, t, options, data_sets=400, seed=0):
+    """For each parameter, the share of intervals that cover it and their median half-width."""
+    rng, exact = np.random.default_rng(seed), relaxation(RELAXATION, np)(0, t)
+    truth, quantile = np.array(list(RELAXATION.values())), stats.t.ppf(0.975, t.size - 3)
+    covered, widths = [], []
+    for _ in range(data_sets):
+        data = jf.Observations(t=t, x=0, u=add_noise(rng, t, exact))
+        result = jf.fit(relaxation, RELAXATION, data, bounds=(0, None), progress=False, **options)
+        estimates = np.array([result.params[name] for name in RELAXATION])
+        widths.append(quantile * np.array([result.stderr[name] for name in RELAXATION]))
+        covered.append(result.converged & (abs(estimates - truth) <= widths[-1]))
+    return np.mean(covered, axis=0), np.median(widths, axis=0)
+
+
+def compare_noises(data_sets=1000):
+    print(
+        f"\n{data_sets} synthetic data sets each: coverage (half-width) of {', '.join(RELAXATION)}"
+    )
+    for label, (add_noise, t, options) in NOISES.items():
+        for chosen in {}, options:
+            cells = zip(*coverage_under(add_noise, t, chosen, data_sets), strict=True)
+            row = "".join(f"{share:8.1%} ({width:.3f})" for share, width in cells)
+            print(f"{label:27}{', '.join(chosen.values()) or 'default':18}{row}")
+
+
 if __name__ == "__main__":
     main()
+    compare_noises()

@@ -24,11 +24,12 @@ SIGNATURES = {
     jf.Solution.__call__: "(*point)",
     jf.Solution.plot: "(t=None, ax=None)",
     jf.convergence: "(problem, time, space, exact=None, levels=4, refine='time', **options)",
-    jf.Observations: "(*, t, x, y=None, u, sigma=None)",
+    jf.Observations: "(*, t, x, y=None, u, sigma=None, z=None)",
     jf.Observations.from_csv: "(path, *, t='t', x='x', y=None, u='u', sigma=None, decimal=None, "
-    "encoding=None)",
+    "encoding=None, z=None, columns=None)",
     jf.fit: "(model, start, observations, *, bounds=None, optimizer=None, penalty=None, "
-    "max_steps=None, progress=None)",
+    "max_steps=None, progress=None, scale='linear', loss='squares', noise='independent', "
+    "starts=1)",
     jf.models.fokker_planck: "(alpha, potential, *, domain, diffusion=1.0, friction=1.0, "
     "initial=0.0, boundary=Dirichlet())",
     jf.models.viscoelastic: "(alpha, singularity, *, domain, diffusion=1.0, weight=1.0, "
@@ -52,9 +53,10 @@ def test_public_names():
         public(jf.Solution) == "domain haar_coefficients message ok plot status t to_xarray u x y"
     )
     data = jf.Observations(t=[1, 2], x=0, u=[1, 2.1])
-    assert public(data) == "from_csv missing sigma t u x y"
+    assert public(data) == "from_csv missing sigma t u x y z"
     assert public(jf.fit(lambda slope: slope * data.t, 1.0, data)) == (
-        "aic converged covariance message names params plot predictions sse stderr summary"
+        "aic cautions converged covariance message names params plot predictions profile sse "
+        "stderr summary"
     )
 
 

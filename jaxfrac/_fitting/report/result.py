@@ -1,15 +1,17 @@
 """What a fit found, and how well."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxfrac._fitting.search.objective import Estimate, Objective
 from jaxfrac._fitting.search.parameters import FEW
 
 from . import summary
+from .assessment import Assessment
 from .plot import plot_fit
+from .profile import profile_interval
 from .uncertainty import Uncertainty
 
 if TYPE_CHECKING:
@@ -27,9 +29,11 @@ class FitResult:
     Attributes:
         params: The estimates, shaped like `start`.
         predictions: The fitted model at each observation, of shape `(len(observations),)`.
-        sse: The sum of squared residuals, each divided by its sigma, without the penalty.
+        sse: The sum of squared residuals on the fit's scale, each divided by its sigma. It takes
+            no account of a penalty, Huber's loss or correlation.
         converged: Whether the estimates are at a local minimum.
         message: How the fit ended and, if it did not converge, what to try.
+        cautions: Each reason to doubt the estimates or their errors, as a tuple of strings.
 
     Example:
         >>> import jaxfrac as jf
@@ -38,36 +42,41 @@ class FitResult:
         FitResult(slope=1.99286 +- 0.026, sse=0.01929, converged=True)
     """
 
-    def __init__(
-        self,
-        objective: Objective,
-        estimate: Estimate,
-        uncertainty: Uncertainty | Callable[[], Uncertainty],
-        penalised: bool,
-    ) -> None:
+    def __init__(self, assessment: Assessment, cautions: Iterable[str]) -> None:
+        estimate = assessment.estimate
+        objective, misfit = estimate.objective, estimate.objective.misfit
         self.params: Any = objective.tree.present(estimate.vector)
         self.predictions: np.ndarray = estimate.predictions
-        self.sse: float = float(np.sum(objective.residuals(estimate.predictions) ** 2))
+        self.sse: float = float(np.sum(estimate.errors**2))
         self.converged: bool = estimate.converged
         self.message: str = estimate.message
-        self._estimate = estimate
+        self.cautions: tuple[str, ...] = tuple(cautions)
+        self._vector = estimate.vector
         self._tree = objective.tree
         self._box = objective.box
         self._observations = objective.observations
-        self._penalised = penalised
-        self._known_or_pending = uncertainty
+        self._logarithmic = misfit.logarithmic
+        self._deviance = misfit.deviance(estimate.sum_of_squares, objective.sigma_known)
+        self._noise_parameters = 0 if misfit.correlation is None else misfit.correlation.parameters
+        self._assessment: Any = assessment
+        self._noise = summary.noise(
+            estimate, self._uncertainty.freedom if objective.has_few_parameters else np.nan
+        )
 
-    @property
+    @functools.cached_property
     def _uncertainty(self) -> Uncertainty:
-        if not isinstance(self._known_or_pending, Uncertainty):
-            self._known_or_pending = self._known_or_pending()
-        return self._known_or_pending
+        return self._assessment.uncertainty
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The compiled model cannot be pickled, so what it would give on request is taken now.
+        return vars(self) | {"_uncertainty": self._uncertainty, "_assessment": None}
 
     @property
     def stderr(self) -> Any:
         """Standard errors, shaped like `start`.
 
-        NaN for a parameter on a bound, and infinite for one that cannot be identified.
+        NaN for a parameter on a bound or with a zero derivative, and infinite for one that cannot
+        be identified.
         """
         return self._tree.present(self._uncertainty.stderr)
 
@@ -86,42 +95,51 @@ class FitResult:
         """Akaike's criterion: `n log(sse / n) + 2 k`, or `sse + 2 k` if sigma is known.
 
         Of two models fitted to the same observations, the lower is better. k counts the
-        combinations of parameters that the data determine.
+        combinations of parameters that the data determine. With `scale`, `loss` or `noise`, the
+        first term is -2 log likelihood of u under that noise, so those choices can be compared too.
         """
-        count = len(self._observations)
-        with np.errstate(divide="ignore"):
-            known = self._observations.sigma is not None
-            misfit = self.sse if known else count * np.log(self.sse / count)
-        return float(misfit + 2 * self._uncertainty.fitted)
+        return float(self._deviance + 2 * (self._uncertainty.fitted + self._noise_parameters))
+
+    def profile(self, name: str) -> tuple[float, float]:
+        """The 95% profile-likelihood interval `(low, high)` of an entry of `names`.
+
+        It holds the values at which the objective, minimised over the other parameters, is within
+        `(t s)^2` of its minimum, where t is the quantile of the usual interval. So it follows a
+        skewed likelihood, and serves for an estimate on a bound. An end that the data do not limit
+        is the bound, or infinite. It costs about ten short fits, and compiles nothing after the
+        default optimiser.
+        """
+        if name not in self.names:
+            known = self._tree.listed(np.ones(self._vector.size, dtype=bool))
+            raise ValueError(f"name must be an entry of .names ({known}), not {name!r}.")
+        if not self.converged:
+            raise ValueError(f"A profile needs a fit that converged, but {self.message}")
+        if self._assessment is None:
+            raise ValueError("A pickled or copied result has no model to profile. Fit again.")
+        index = self.names.index(name)
+        return profile_interval(self._assessment.estimate, index, self._uncertainty)
 
     def summary(self) -> str:
         """Estimates, 95% intervals, correlations, AIC and any cautions, as text to print."""
-        vector = self._estimate.vector
+        vector = self._vector
         status = self.message if self.converged else f"NOT CONVERGED: {self.message}"
-        totals = summary.totals(self._observations, vector.size, self.sse)
+        totals = summary.totals(self._observations, vector.size, self.sse, self._logarithmic)
         if vector.size > FEW:
-            return "\n\n".join([f"{status}\n{totals}", summary.leaves(self._tree, vector)])
-        uncertainty = self._uncertainty
-        cautions = summary.cautions(self.names, vector, self._box, uncertainty)
-        cautions += summary.noise(self._observations, self.sse, uncertainty)
-        if self._penalised:
-            cautions.append("The errors take the penalty as a prior, and leave out its bias.")
-        if not self.converged:
-            cautions.append("Away from a minimum, neither estimates nor errors can be trusted.")
-        sections = [
-            f"{status}\n{totals}, AIC {self.aic:.2f}",
-            summary.estimates(self.names, vector, self._box, uncertainty),
-            summary.correlations(self.names, uncertainty),
-            "\n".join(cautions),
-        ]
-        return "\n\n".join(filter(None, sections))
+            sections = [f"{status}\n{totals}", summary.leaves(self._tree, vector)]
+        else:
+            sections = [
+                f"{status}\n{totals}, AIC {self.aic:.2f}",
+                summary.estimates(self.names, vector, self._box, self._uncertainty),
+                summary.correlations(self.names, self._uncertainty),
+            ]
+        return "\n\n".join(filter(None, [*sections, self._noise, "\n".join(self.cautions)]))
 
     def plot(self) -> "Figure":
         """Draw the data and the fit above the residuals. Needs the `plot` extra."""
         return plot_fit(self._observations, self.predictions, self.converged)
 
     def __repr__(self) -> str:
-        vector = self._estimate.vector
+        vector = self._vector
         estimates = f"{vector.size} parameters"
         if vector.size <= 6:
             entries = zip(self.names, vector, self._uncertainty.stderr, strict=True)

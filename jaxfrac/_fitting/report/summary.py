@@ -3,20 +3,23 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy
 
 from jaxfrac._fitting.data.observations import Observations
+from jaxfrac._fitting.noise import huber
 from jaxfrac._fitting.search.bounds import Box
+from jaxfrac._fitting.search.objective import Estimate
 from jaxfrac._fitting.search.parameters import ParameterTree, path_name
+from jaxfrac._fitting.search.reweighting import OUTLYING, outliers
 
 from .uncertainty import Uncertainty
 
 _WIDEST_MATRIX = 8
 
 
-def totals(observations: Observations, parameters: int, sse: float) -> str:
+def totals(observations: Observations, parameters: int, sse: float, logarithmic: bool) -> str:
     missing = f" ({observations.missing} missing left out)" if observations.missing else ""
     misfit = "sum of squares" if observations.sigma is None else "chi-squared"
+    misfit += " of log u" * logarithmic
     return (
         f"{len(observations)} observations{missing}, "
         f"{parameters} parameter{'s' * (parameters != 1)}, {misfit} {sse:.6g}"
@@ -31,6 +34,8 @@ def estimates(names: Sequence[str], vector: np.ndarray, box: Box, errors: Uncert
             rows.append([name, f"{value:.6g}", "-", f"on its {side} bound"])
         elif errors.unidentified[i]:
             rows.append([name, f"{value:.6g}", "-", "not identifiable"])
+        elif errors.no_derivative[i]:
+            rows.append([name, f"{value:.6g}", "-", "zero derivative"])
         elif np.isnan(error):
             rows.append([name, f"{value:.6g}", "-", "unknown"])
         else:
@@ -56,46 +61,31 @@ def correlations(names: Sequence[str], errors: Uncertainty) -> str:
     return _table([["strongest correlations", ""], *rows])
 
 
-def cautions(names: Sequence[str], vector: np.ndarray, box: Box, errors: Uncertainty) -> list[str]:
-    margin = np.where(np.isfinite(errors.stderr), errors.quantile * errors.stderr, 0)
-    crossing = (vector - margin < box.low) | (vector + margin > box.high)
-    groups = [
-        (errors.on_bound, "On a bound: {}. The other errors hold with that value fixed."),
-        (
-            errors.unidentified,
-            "Not identifiable: {}. Other values fit these data equally well. Fix one such "
-            "parameter in the model, or measure something that depends on it.",
-        ),
-        (crossing, "The interval crosses a bound, so it is only a rough guide: {}."),
-        (
-            ~crossing & (margin > abs(vector)),
-            "Poorly determined, with an interval that includes zero: {}.",
-        ),
-    ]
-    return [
-        text.format(", ".join(names[i] for i in np.flatnonzero(members).tolist()))
-        for members, text in groups
-        if members.any()
-    ]
-
-
-def noise(observations: Observations, sse: float, errors: Uncertainty) -> list[str]:
-    """What the residuals say about the noise that the errors assume."""
-    if np.isnan(errors.freedom):
-        return ["The derivatives are not finite at the estimates, so there are no errors."]
-    if errors.freedom <= 0.5:
-        if observations.sigma is None:
-            return ["Too few observations to estimate the noise. Add more, or give their sigma."]
-        return []
-    ratio = np.sqrt(sse / errors.freedom)
-    if observations.sigma is None:
-        return [f"The noise, estimated from the residuals, has standard deviation {ratio:.3g}."]
-    if 1e-3 < scipy.special.chdtrc(errors.freedom, sse) < 1 - 1e-3:
-        return []
-    return [
-        f"The residuals are {ratio:.3g} times the size that sigma implies, so sigma or the model "
-        "is wrong. The errors assume that sigma is right."
-    ]
+def noise(estimate: Estimate, freedom: float) -> str:
+    """What the residuals say about the noise."""
+    objective, misfit, lines = estimate.objective, estimate.objective.misfit, []
+    if not objective.sigma_known and freedom > 0.5:
+        deviation = np.sqrt(estimate.sum_of_squares / freedom)
+        if misfit.threshold is not None:
+            deviation = misfit.threshold / huber.TUNING
+        lines.append(
+            f"The noise{' in log u' * misfit.logarithmic}, estimated from the residuals, has "
+            f"standard deviation {deviation:.3g}."
+        )
+    if misfit.correlation is not None:
+        rho, tau = misfit.correlation.rho, misfit.correlation.tau
+        linked = misfit.correlation.previous != np.arange(rho.size)
+        times = " to ".join(dict.fromkeys([f"{tau.min():.3g}", f"{tau.max():.3g}"]))
+        lines.append(
+            f"The errors allow for a correlation time of {times}, which is a correlation of "
+            f"{np.median(rho[linked]):.2f} between typical neighbours."
+        )
+    if misfit.threshold is not None:
+        lines.append(
+            f"Huber's loss limits the pull of outliers; {outliers(estimate).sum()} readings lie "
+            f"beyond {OUTLYING:g} standard deviations."
+        )
+    return "\n".join(lines)
 
 
 def leaves(tree: ParameterTree, vector: np.ndarray) -> str:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from jaxfrac._fitting.noise import huber
 from jaxfrac._fitting.search.objective import Linearisation, Objective, column_norms
 
 
@@ -12,8 +13,10 @@ class Uncertainty(NamedTuple):
     covariance: np.ndarray
     on_bound: np.ndarray
     unidentified: np.ndarray
+    no_derivative: np.ndarray
     fitted: float  # the effective number of parameters
     freedom: float  # degrees of freedom of the residuals
+    variance: float  # the rise in the objective at one standard error
     quantile: float  # standard errors in half a 95% interval
 
     @property
@@ -21,35 +24,51 @@ class Uncertainty(NamedTuple):
         return np.sqrt(np.diag(self.covariance))
 
 
-def estimate_uncertainty(objective: Objective, at: Linearisation, penalised: bool) -> Uncertainty:
+def estimate_uncertainty(
+    objective: Objective, at: Linearisation, no_derivative: np.ndarray, within_bounds: bool = True
+) -> Uncertainty:
     """s^2 (J'J + H/2)^-1 over the parameters that are off their bounds, H the penalty's Hessian."""
-    on_bound = (at.vector <= objective.box.low) | (at.vector >= objective.box.high)
-    free = ~on_bound
-    jacobian = at.jacobian[:, free]
-    rows = jacobian
-    if penalised:
-        hessian = objective.compiled.penalty_hessian(at.vector.astype(objective.dtype))
-        rows = np.vstack([rows, _square_root(np.asarray(hessian, float)[np.ix_(free, free)] / 2)])
-    size = at.vector.size
+    on_bound = objective.box.touches(at.vector) & ~no_derivative & within_bounds
+    free, size, misfit = ~on_bound & ~no_derivative, at.vector.size, objective.misfit
+    jacobian = misfit.whiten(at.error_jacobian[:, free])
+    whitened = misfit.whiten(misfit.errors(at.predictions))
+    curvature = 1.0
+    if misfit.threshold is not None:
+        curvature = huber.mean_curvature(whitened, misfit.threshold)
+        jacobian = np.sqrt(curvature) * jacobian
+    rows = np.vstack([jacobian, penalty_rows(objective, at.vector, free)])
     covariance, unidentified = np.full((size, size), np.nan), np.zeros(size, dtype=bool)
+    masks = on_bound, unidentified, no_derivative
     if not np.isfinite(rows).all():
-        return Uncertainty(covariance, on_bound, unidentified, size, np.nan, np.nan)
+        return Uncertainty(covariance, *masks, size, np.nan, np.nan, np.nan)
 
     factor, unidentified[free] = _inverse_factor(rows, np.sqrt(objective.eps))
-    fitted = float(np.sum((jacobian @ factor) ** 2)) if penalised else factor.shape[1]
+    fitted = float(np.sum((jacobian @ factor) ** 2)) if objective.penalised else factor.shape[1]
     freedom = at.residuals.size - fitted
-    if objective.observations.sigma is not None:
-        variance, quantile = 1.0, scipy.special.ndtri(0.975)
-    elif freedom > 0.5:
-        variance, quantile = at.sse / freedom, scipy.special.stdtrit(freedom, 0.975)
+    variance = at.sse / freedom if freedom > 0.5 else np.nan
+    if misfit.threshold is not None and freedom > 0.5:
+        variance = huber.variance(whitened, misfit.threshold, fitted)
+    if not objective.sigma_known:
+        quantile = scipy.special.stdtrit(freedom, 0.975) if freedom > 0.5 else np.nan
     else:
-        variance = quantile = np.nan
+        quantile = scipy.special.ndtri(0.975)
+        # Outliers add to the variance that sigma implies.
+        robust = misfit.threshold is not None
+        variance = np.fmax(variance, curvature / huber.EFFICIENCY) if robust else 1.0
 
     covariance[np.ix_(free, free)] = variance * (factor @ factor.T)
     covariance[unidentified, :] = covariance[:, unidentified] = np.nan
     covariance[unidentified, unidentified] = np.inf
-    fitted += int(on_bound.sum())
-    return Uncertainty(covariance, on_bound, unidentified, fitted, freedom, float(quantile))
+    fitted += int(np.sum(~free))
+    return Uncertainty(covariance, *masks, fitted, freedom, variance, float(quantile))
+
+
+def penalty_rows(objective: Objective, vector: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Rows that, below the Jacobian's free columns, add half the penalty's Hessian to J'J."""
+    if not objective.penalised:
+        return np.zeros((0, free.sum()))
+    hessian = objective.compiled.penalty_hessian(vector.astype(objective.dtype))
+    return _square_root(np.asarray(hessian, float)[np.ix_(free, free)] / 2)
 
 
 def _inverse_factor(rows: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,9 @@ class Box(NamedTuple):
     def clip(self, vector: np.ndarray) -> np.ndarray:
         return np.clip(vector, self.low, self.high)
 
+    def touches(self, vector: np.ndarray) -> np.ndarray:
+        return (vector <= self.low) | (vector >= self.high)
+
     def blocks(self, vector: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Which entries sit on a bound that stops them from going downhill."""
         return ((vector <= self.low) & (gradient > 0)) | ((vector >= self.high) & (gradient < 0))

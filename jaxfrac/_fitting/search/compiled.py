@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac._fitting.data.observations import Observations
+from jaxfrac._fitting.noise.misfit import Misfit
 from jaxfrac._model.tracing.recording import Recording
 
 from .bounds import Box
@@ -21,12 +22,12 @@ _TANGENTS_AT_ONCE = 16
 class Sites(NamedTuple):
     """Where the model is read. These are arguments of the programs, so new data reuse them."""
 
-    coordinates: tuple[Any, ...]  # x[, y], t
+    coordinates: tuple[Any, ...]  # x[, y[, z]], t
     kept: Any  # the flat positions of the complete measurements among those given
 
     @classmethod
     def of(cls, observations: Observations) -> "Sites":
-        columns = observations.x, observations.y, observations.t
+        columns = observations.x, observations.y, observations.z, observations.t
         coordinates = tuple(column for column in columns if column is not None)
         return cls(coordinates, np.flatnonzero(observations._kept))
 
@@ -35,8 +36,7 @@ class ScaledData(NamedTuple):
     """The data and the parameters' units of a problem scaled to order one."""
 
     sites: Sites
-    u: Any
-    weights: Any  # divided by the spread
+    misfit: Misfit
     spread: Any
     units: Any
     box: Box  # in those units
@@ -49,13 +49,14 @@ class CompiledModel:
         self.predict, self.penalise = predict, penalise
         self.linearise = jax.jit(self._linearise)
         self.loss_and_gradient = jax.jit(jax.value_and_grad(self.loss, has_aux=True))
+        self.penalty = jax.jit(lambda vector: penalise(vector))
         self.penalty_hessian = jax.jit(jax.hessian(lambda vector: penalise(vector)))
 
     def loss(self, position: jax.Array, data: ScaledData) -> tuple[jax.Array, jax.Array]:
         """The objective in units of the data's spread, and the predictions."""
         vector = position * data.units
         predictions = self.predict(vector, data.sites)
-        misfit = jnp.sum((data.weights * (predictions - data.u)) ** 2)
+        misfit = jnp.sum((data.misfit.residuals(predictions, jnp) / data.spread) ** 2)
         return misfit + self.penalise(vector) / data.spread / data.spread, predictions
 
     def _linearise(self, vector: jax.Array, sites: Sites) -> tuple[jax.Array, jax.Array]:
@@ -102,7 +103,11 @@ def read_output(output: Any, sites: Sites, given_shape: tuple[int, ...]) -> jax.
     if callable(output):
         dimensions = len(getattr(output, "domain", sites.coordinates[1:]))
         if dimensions != len(sites.coordinates) - 1:
-            cure = "Give the observations y." if dimensions == 2 else "Leave y out."
+            given = len(sites.coordinates) - 1
+            names = " and ".join("xyz"[min(given, dimensions) : max(given, dimensions)])
+            cure = (
+                f"Give the observations {names}." if dimensions > given else f"Leave {names} out."
+            )
             raise ValueError(f"The model is {dimensions}D, but the observations are not. {cure}")
         output = output(*sites.coordinates)
     try:

@@ -81,7 +81,7 @@ class _ScaledObjective:
         self.objective = objective
         self.data = _scaled_data(objective)
         self.bounds = self.data.box
-        self.noise = max(30 * objective.eps, 1e-10) * objective.data_norm / self.data.spread
+        self.noise = objective.precision * objective.data_norm / self.data.spread
 
     @property
     def is_narrowed(self) -> bool:
@@ -125,7 +125,7 @@ class _ScaledObjective:
         return here, failed
 
     def is_negligible(self, change: float, at: _Iterate) -> bool:
-        return bool(change <= _GAIN * abs(at.value) / len(self.data.u) + self.noise**2)
+        return bool(change <= _GAIN * abs(at.value) / len(self.data.misfit.u) + self.noise**2)
 
     def is_level(self, at: _Iterate) -> bool:
         slope = np.linalg.norm(at.gradient * np.maximum(abs(at.position), 1))
@@ -133,7 +133,11 @@ class _ScaledObjective:
 
 
 def descend(
-    objective: Objective, optimizer: Any, max_steps: int, report: Callable[[float], None]
+    objective: Objective,
+    origin: np.ndarray,
+    optimizer: Any,
+    max_steps: int,
+    report: Callable[[float], None],
 ) -> Estimate:
     """Run `optimizer`, or for None L-BFGS with backtracking."""
     backtracks = optimizer is None
@@ -146,9 +150,9 @@ def descend(
 
     def stop(converged: bool, message: str) -> Estimate:
         vector = best.position.astype(float) * scaled.data.units
-        return Estimate(vector, best.predictions.astype(float), converged, message)
+        return Estimate(objective, vector, best.predictions.astype(float), converged, message)
 
-    best = here = scaled.visit(objective.start / scaled.data.units)
+    best = here = scaled.visit(origin / scaled.data.units)
     if not here.is_finite:
         raise FailedStart
     state = init(here.position)
@@ -187,9 +191,15 @@ def descend(
     )
 
 
+def predict(objective: Objective, vector: np.ndarray) -> np.ndarray:
+    scaled = _ScaledObjective(objective)
+    return scaled.visit(vector / scaled.data.units).predictions.astype(float)
+
+
 def _scaled_data(objective: Objective) -> ScaledData:
-    u, weights = objective.observations.u, objective.weights
-    centred = weights * (u - np.average(u, weights=(weights / weights.max()) ** 2))
+    misfit = objective.misfit
+    u, weights = misfit.u, misfit.slopes(misfit.u)
+    centred = misfit.residuals(np.average(u, weights=(weights / weights.max()) ** 2))
     spread = float(np.linalg.norm(centred)) if np.ptp(u) else objective.data_norm or 1.0
 
     sizes = abs(objective.start)
@@ -199,4 +209,4 @@ def _scaled_data(objective: Objective) -> ScaledData:
     # Powers of two scale without rounding, so a bound is met exactly.
     units = 2 ** np.round(np.log2(np.where(sizes > 0, sizes, 1)))
     box = Box(objective.box.low / units, objective.box.high / units)
-    return ScaledData(objective.sites, u, weights / spread, spread, units, box)
+    return ScaledData(objective.sites, misfit, spread, units, box)

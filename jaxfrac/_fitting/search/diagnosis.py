@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import jax.numpy as jnp
 import numpy as np
 
-from .compiled import read_output
+from .compiled import Sites, read_output
 from .objective import Objective
 
 
@@ -23,11 +23,18 @@ def explain_failed_start(
     if hasattr(output, "domain"):
         _check_coverage(output, objective)
     shape = objective.observations._kept.shape
-    bad = ~np.isfinite(read_output(output, objective.sites, shape))
+    predictions = np.asarray(read_output(output, objective.sites, shape))
+    bad = ~np.isfinite(predictions)
     if bad.any():
         raise ValueError(
-            f"At start, the model is not finite at {_describe(bad, objective)}. "
+            f"At start, the model is not finite at {describe(bad, objective.sites)}. "
             "Choose a start at which it can be solved."
+        ) from None
+    if objective.misfit.logarithmic and (bad := predictions <= 0).any():
+        raise ValueError(
+            'scale="log" needs positive predictions, but at start the model is not positive at '
+            f"{describe(bad, objective.sites)}. Start nearer, solve more finely, or leave out "
+            "readings from before the signal arrives."
         ) from None
     if penalty and not np.isfinite(penalty(params)):
         raise ValueError("At start, penalty is not finite. Choose another start.") from None
@@ -40,7 +47,7 @@ def explain_failed_start(
 
 def _check_coverage(solution: Any, objective: Objective) -> None:
     limits = [*np.asarray(solution.domain), (0, np.max(solution.t))]
-    names = [*"xy"[: len(limits) - 1], "t"]
+    names = [*"xyz"[: len(limits) - 1], "t"]
     for name, values, (low, high) in zip(names, objective.sites.coordinates, limits, strict=True):
         slack = 4 * objective.eps * max(abs(low), abs(high))
         outside = (values < low - slack) | (values > high + slack)
@@ -48,14 +55,14 @@ def _check_coverage(solution: Any, objective: Objective) -> None:
             larger = "t_end" if name == "t" else "domain"
             raise ValueError(
                 f"{name} is outside the solution's domain [{low:.9g}, {high:.9g}] at "
-                f"{_describe(outside, objective)}. Check the units, drop those observations, or "
-                f"solve with a larger {larger}."
+                f"{describe(outside, objective.sites)}. Check the units, drop those observations, "
+                f"or solve with a larger {larger}."
             ) from None
 
 
-def _describe(chosen: np.ndarray, objective: Objective) -> str:
-    coordinates = objective.sites.coordinates
-    names = [*"xy"[: len(coordinates) - 1], "t"]
+def describe(chosen: np.ndarray, sites: Sites) -> str:
+    coordinates = sites.coordinates
+    names = [*"xyz"[: len(coordinates) - 1], "t"]
     first = np.argmax(chosen)
     place = ", ".join(f"{n} = {c[first]:.9g}" for n, c in zip(names, coordinates, strict=True))
     return f"{chosen.sum()} of the {chosen.size} observations, first at {place}"

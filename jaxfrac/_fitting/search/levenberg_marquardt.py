@@ -24,9 +24,9 @@ INSENSITIVE = "the predictions do not depend on the parameters here. Try another
 
 
 def levenberg_marquardt(
-    objective: Objective, max_steps: int, report: Callable[[float], None]
-) -> tuple[Estimate, Linearisation]:
-    here = objective.linearise(objective.start)
+    objective: Objective, origin: np.ndarray, max_steps: int, report: Callable[[float], None]
+) -> Estimate:
+    here = objective.linearise(origin)
     if not here.is_finite:
         raise FailedStart
     scale = column_norms(here.jacobian)
@@ -35,8 +35,8 @@ def levenberg_marquardt(
     damping = _FIRST_DAMPING
     constrained = np.zeros(here.vector.size, dtype=bool)
 
-    def stop(converged: bool, message: str) -> tuple[Estimate, Linearisation]:
-        return Estimate(here.vector, here.predictions, converged, message), here
+    def stop(converged: bool, message: str) -> Estimate:
+        return Estimate(objective, here.vector, here.predictions, converged, message, here)
 
     for steps in range(max_steps + 1):
         if not here.jacobian.any():
@@ -149,8 +149,7 @@ def _is_stationary(objective: Objective, here: Linearisation) -> bool:
     norms = column_norms(here.jacobian)
     free = (norms > 0) & ~objective.box.blocks(here.vector, gradient)
     gain = np.max((gradient[free] / norms[free]) ** 2, initial=0)
-    # A solve loses some digits, and an iterative one stops short of the last.
-    noise = max(30 * objective.eps, 1e-10) * objective.data_norm
+    noise = objective.precision * objective.data_norm
     return bool(gain <= _NEGLIGIBLE * here.sse + noise * (2 * np.sqrt(here.sse) + noise))
 
 

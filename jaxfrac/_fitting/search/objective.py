@@ -7,19 +7,21 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfrac._fitting.data.observations import Observations
+from jaxfrac._fitting.noise.misfit import Misfit
 
 from .bounds import Box
 from .compiled import CompiledModel, Sites
-from .parameters import ParameterTree
+from .parameters import FEW, ParameterTree
 
 
 class Linearisation(NamedTuple):
-    """The model near `vector`. Residuals and Jacobian are divided by sigma."""
+    """The model near `vector`. `Misfit` says how errors become residuals."""
 
     vector: np.ndarray
     predictions: np.ndarray
     residuals: np.ndarray
     jacobian: np.ndarray
+    error_jacobian: np.ndarray
 
     @property
     def sse(self) -> float:
@@ -31,15 +33,6 @@ class Linearisation(NamedTuple):
         return bool(np.isfinite(self.sse) and np.isfinite(column_norms(self.jacobian)).all())
 
 
-class Estimate(NamedTuple):
-    """Where an optimiser stopped, and why."""
-
-    vector: np.ndarray
-    predictions: np.ndarray
-    converged: bool
-    message: str
-
-
 class FailedStart(Exception):
     """The model, the penalty or a derivative is not finite at the start."""
 
@@ -48,9 +41,11 @@ class FailedStart(Exception):
 class Objective:
     compiled: CompiledModel
     observations: Observations
+    misfit: Misfit
+    penalised: bool
     tree: ParameterTree
     box: Box
-    start: np.ndarray
+    start: np.ndarray  # the user's, which also gives each parameter's typical size
     dtype: np.dtype
 
     @cached_property
@@ -58,34 +53,80 @@ class Objective:
         return Sites.of(self.observations)
 
     @cached_property
-    def weights(self) -> np.ndarray:
-        sigma = self.observations.sigma
-        return np.ones(len(self.observations)) if sigma is None else 1 / sigma
-
-    @cached_property
     def data_norm(self) -> float:
-        return float(np.linalg.norm(self.weights * self.observations.u))
+        return self.misfit.data_norm
 
     @property
     def eps(self) -> float:
         return float(np.finfo(self.dtype).eps)
 
-    def residuals(self, predictions: np.ndarray) -> np.ndarray:
-        return self.weights * (predictions - self.observations.u)
+    @property
+    def precision(self) -> float:
+        """The relative error of a prediction: a solve loses digits, or stops short of the last."""
+        return max(30 * self.eps, 1e-10)
+
+    @property
+    def sigma_known(self) -> bool:
+        return self.observations.sigma is not None
+
+    @property
+    def has_few_parameters(self) -> bool:
+        return self.start.size <= FEW
+
+    def sizes(self, vector: np.ndarray) -> np.ndarray:
+        """A positive magnitude for each parameter."""
+        sizes = np.maximum(abs(vector), abs(self.start))
+        return np.where(sizes > 0, sizes, np.minimum(self.box.high - self.box.low, 1))
 
     def linearise(self, vector: np.ndarray) -> Linearisation:
         """Run the model at the point nearest to `vector` that the box and the dtype allow."""
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             rounded = self.box.clip(vector).astype(self.dtype)
             outputs = self.compiled.linearise(rounded, self.sites)
-            predictions, jacobian = (np.asarray(output, dtype=float) for output in outputs)
-            jacobian = self.weights[:, None] * jacobian
+            predictions, derivatives = (np.asarray(output, dtype=float) for output in outputs)
+            slopes = self.misfit.slopes(predictions)
+            derivatives = slopes[:, None] * derivatives
             # A parameter that cancels out of the model leaves a column of rounding errors.
-            effects = column_norms(jacobian) * np.maximum(abs(rounded), abs(self.start))
-            rounding = 4 * self.eps * np.linalg.norm(self.weights * predictions)
-            jacobian[:, (effects < rounding) & (self.start != 0)] = 0
-            residuals = self.residuals(predictions)
-        return Linearisation(rounded.astype(float), predictions, residuals, jacobian)
+            effects = column_norms(derivatives) * np.maximum(abs(rounded), abs(self.start))
+            rounding = 4 * self.eps * np.linalg.norm(slopes * predictions)
+            derivatives[:, (effects < rounding) & (self.start != 0)] = 0
+            residuals = self.misfit.residuals(predictions)
+            jacobian = self.misfit.jacobian(predictions, derivatives)
+        return Linearisation(rounded.astype(float), predictions, residuals, jacobian, derivatives)
+
+
+class Estimate(NamedTuple):
+    """Where an optimiser stopped on `objective`, and why."""
+
+    objective: Objective
+    vector: np.ndarray
+    predictions: np.ndarray
+    converged: bool
+    message: str
+    linearisation: Linearisation | None = None  # there, unless it would be costly
+
+    @property
+    def errors(self) -> np.ndarray:
+        return self.objective.misfit.errors(self.predictions)
+
+    @property
+    def sum_of_squares(self) -> float:
+        return float(np.sum(self.objective.misfit.residuals(self.predictions) ** 2))
+
+    @property
+    def value(self) -> float:
+        """What was minimised: the sum of squared residuals, and the penalty."""
+        objective = self.objective
+        vector = self.vector.astype(objective.dtype)
+        penalty = float(objective.compiled.penalty(vector)) if objective.penalised else 0
+        return self.sum_of_squares + penalty
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the model meets the data to rounding, so that the errors say nothing of noise."""
+        misfit = self.objective.misfit
+        rounding = self.objective.precision * np.linalg.norm(misfit.slopes(misfit.u) * misfit.u)
+        return bool(np.linalg.norm(self.errors) <= rounding)
 
 
 def column_norms(matrix: np.ndarray) -> np.ndarray:

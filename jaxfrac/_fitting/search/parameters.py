@@ -49,6 +49,11 @@ class ParameterTree:
             for index in np.ndindex(shape)
         )
 
+    def listed(self, chosen: np.ndarray, most: int = 12) -> str:
+        """The names of the entries in a mask, for a message."""
+        names = [name for name, wanted in zip(self.names, chosen, strict=True) if wanted]
+        return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
     def unflatten(self, vector: Any) -> Any:
         """The pytree that the model takes."""
         return eqx.combine(self.numbers(vector), self.skeleton)

@@ -1,0 +1,74 @@
+"""Refusing bad arguments of `fit` before any work is done."""
+
+from typing import Any
+
+import numpy as np
+
+from .data.observations import Observations
+from .noise.series import Series
+from .search.bounds import Box
+from .search.compiled import Sites
+from .search.diagnosis import describe
+from .search.parameters import ParameterTree
+
+
+def check_types(model: Any, observations: Any, optimizer: Any, penalty: Any) -> None:
+    if not callable(model) or (hasattr(model, "domain") and hasattr(model, "ok")):
+        raise TypeError(
+            "model must be a function that takes the parameters and returns a Solution, "
+            f"not {type(model).__name__}."
+        )
+    if not isinstance(observations, Observations):
+        raise TypeError(
+            f"observations must be Observations, not {type(observations).__name__}. "
+            "Use Observations(t=..., x=..., u=...) or Observations.from_csv(path)."
+        )
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            "optimizer must be None or an optax optimiser, such as optax.adam(0.01) or "
+            f"optax.lbfgs(), not {optimizer!r}."
+        )
+    if penalty is not None and not callable(penalty):
+        raise TypeError(f"penalty must be a function of the parameters, not {penalty!r}.")
+
+
+def check_count(name: str, value: Any) -> None:
+    if not (isinstance(value, int | np.integer) and value > 0):
+        raise ValueError(f"{name} must be a positive integer, not {value!r}.")
+
+
+def check_switch(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+
+
+def check_positive(observations: Observations) -> None:
+    bad = observations.u <= 0
+    if bad.any():
+        # Positions among the measurements as given, the missing ones included.
+        rows = np.argwhere(observations._kept)[bad]
+        listed = ", ".join(f"u{row}" for row in rows[:5].tolist()) + ", ..." * (len(rows) > 5)
+        where = describe(bad, Sites.of(observations))
+        raise ValueError(
+            f'scale="log" needs positive data, but u <= 0 at {where}'
+            f" (rows, counted from 0: {listed}). Leave those out by setting them to NaN, or use "
+            'scale="linear" with a sigma that grows with u.'
+        )
+
+
+def check_series(observations: Observations) -> None:
+    if np.count_nonzero(Series.along(Sites.of(observations).coordinates, -1).linked) < 3:
+        raise ValueError(
+            'noise="correlated" needs sensors that are read at several times, but almost every '
+            "observation has a place of its own. Give each sensor one position, or use "
+            'noise="independent".'
+        )
+
+
+def check_finite(box: Box, tree: ParameterTree, starts: int) -> None:
+    unbounded = ~(np.isfinite(box.low) & np.isfinite(box.high))
+    if unbounded.any():
+        raise ValueError(
+            f"starts={starts} draws starts within the bounds, but there are no finite bounds for "
+            f"{tree.listed(unbounded)}. Give every parameter a pair (low, high) in bounds."
+        )

@@ -1,0 +1,1 @@
+"""The noise in the data: its scale, its correlation and its outliers."""

@@ -1,0 +1,77 @@
+"""From predictions to the residuals whose squares a fit sums.
+
+The *errors* are the differences from the data on the fit's scale, divided by sigma. Whitening makes
+them independent, and Huber's loss then shrinks the large ones. That gives the *residuals*.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxfrac._fitting.data.observations import Observations
+
+from . import huber
+from .correlation import Correlation
+
+
+class Misfit(eqx.Module):
+    """A pytree, so that new data and new estimates of the noise reuse a compiled program."""
+
+    u: Any
+    weights: Any
+    logarithmic: bool = eqx.field(static=True)
+    correlation: Correlation | None = None
+    threshold: Any = None  # of Huber's loss
+
+    @classmethod
+    def of(cls, observations: Observations, logarithmic: bool) -> "Misfit":
+        u, sigma = observations.u, observations.sigma
+        # sigma / u is the standard deviation of log u.
+        weights = np.ones(u.size) if sigma is None else (u if logarithmic else 1) / sigma
+        return cls(u, weights, logarithmic)
+
+    def errors(self, predictions: Any, xp: Any = np) -> Any:
+        if not self.logarithmic:
+            return self.weights * (predictions - self.u)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.weights * xp.log(predictions / self.u)
+
+    def slopes(self, predictions: np.ndarray) -> np.ndarray:
+        """The derivative of each error in its prediction."""
+        return self.weights / predictions if self.logarithmic else self.weights
+
+    def whiten(self, errors: Any) -> Any:
+        return errors if self.correlation is None else self.correlation.whiten(errors)
+
+    def residuals(self, predictions: Any, xp: Any = np) -> Any:
+        whitened = self.whiten(self.errors(predictions, xp))
+        return whitened if self.threshold is None else huber.shrink(whitened, self.threshold, xp)
+
+    def jacobian(self, predictions: np.ndarray, error_jacobian: np.ndarray) -> np.ndarray:
+        """The Jacobian of the residuals, from that of the errors."""
+        jacobian = self.whiten(error_jacobian)
+        if self.threshold is None:
+            return jacobian
+        whitened = self.whiten(self.errors(predictions))
+        return huber.shrink_slope(whitened, self.threshold)[:, None] * jacobian
+
+    @property
+    def data_norm(self) -> float:
+        """How far the residuals move when every prediction is off by a relative error of one."""
+        gain = 1 if self.correlation is None else self.correlation.gain
+        return float(np.linalg.norm(gain * self.slopes(self.u) * self.u))
+
+    def deviance(self, total: float, sigma_known: bool) -> float:
+        """-2 log likelihood for this sum of squared residuals, less a constant of the data."""
+        count = self.u.size
+        if self.threshold is not None:
+            variance = (self.threshold / huber.TUNING) ** 2
+            value = total / variance + count * np.log(variance * huber.NORMALISATION**2)
+            value -= 0 if sigma_known else count
+        else:
+            with np.errstate(divide="ignore"):
+                value = total if sigma_known else count * np.log(total / count)
+        if self.logarithmic and not sigma_known:
+            value += 2 * np.log(self.u).sum()
+        return float(value + (0 if self.correlation is None else self.correlation.log_determinant))

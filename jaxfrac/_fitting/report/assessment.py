@@ -1,0 +1,63 @@
+"""What can be said about an estimate. With many parameters, the Jacobian waits until asked for."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from jaxfrac._fitting.search.objective import Estimate, Linearisation
+from jaxfrac._fitting.search.zero_derivatives import (
+    ZeroDerivatives,
+    explanations,
+    find_zero_derivatives,
+    with_diagnosis,
+)
+
+from . import cautions
+from .uncertainty import Uncertainty, estimate_uncertainty
+
+
+class Assessment:
+    def __init__(self, estimate: Estimate) -> None:
+        self.estimate, self.objective = estimate, estimate.objective
+        if self.objective.has_few_parameters:
+            self.estimate = with_diagnosis(estimate, self.zero_derivatives)
+
+    @cached_property
+    def linearisation(self) -> Linearisation:
+        with self._own_precision():
+            return self.estimate.linearisation or self.objective.linearise(self.estimate.vector)
+
+    @cached_property
+    def zero_derivatives(self) -> ZeroDerivatives:
+        with self._own_precision():
+            return find_zero_derivatives(self.objective, self.linearisation)
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        with self._own_precision():
+            blind = self.zero_derivatives.either
+            return estimate_uncertainty(self.objective, self.linearisation, blind)
+
+    @property
+    def cheap_stderr(self) -> np.ndarray:
+        """The standard errors or, where they are costly, a rough tolerance in their place."""
+        if self.objective.has_few_parameters:
+            return self.uncertainty.stderr
+        return 0.1 * self.objective.sizes(self.estimate.vector)
+
+    def cautions(self) -> Iterator[str]:
+        if self.objective.has_few_parameters:
+            yield from explanations(self.objective, self.zero_derivatives)
+            yield from cautions.on_estimates(self.estimate, self.uncertainty)
+            yield from cautions.on_noise_level(self.estimate, self.uncertainty)
+        yield from cautions.on_correlation(self.estimate)
+        if self.objective.penalised:
+            yield "The errors take the penalty as a prior, and leave out its bias."
+        if not self.estimate.converged:
+            yield "Away from a minimum, neither estimates nor errors can be trusted."
+
+    def _own_precision(self) -> AbstractContextManager:
+        return jax.enable_x64(self.objective.dtype == np.float64)
