@@ -40,6 +40,8 @@ WITHOUT_HEADER = {
     "byte-order mark": ROWS.encode("utf-8-sig"),
     "utf-16": ROWS.encode("utf-16"),
     "a comment": f"# Well 3, 30 m\n{ROWS}",
+    "a title that mentions time": f"# Head versus time\n{ROWS}",
+    "a header in the same order": f"# time, head\n{ROWS}",
     "a title": f"Pumping test of 12 May\n\n{ROWS}",
     "an unusable header": f"elapsed time/min water level/m\n{ROWS}",
 }
@@ -60,6 +62,8 @@ def test_columns_names_those_of_a_file_without_a_header(read, content):
         "% time [min]\thead [m]",
         "# Well 3\n# columns: time, head\n# by hand",
         "time (min),head (m)",
+        '"# time (min)","head (m)"',
+        "time\uff08min\uff09,head\uff08m\uff09",
     ],
 )
 def test_a_header_may_be_commented_and_parted_unlike_its_rows(read, header, separator):
@@ -98,6 +102,8 @@ def test_z_is_a_column_or_a_number(read):
         (f"t,30,90\n{WIDE}", {"u": ["30", "90"], "x": np.array([30, 90])}),
         (WIDE, {"columns": ("t", "u", "u"), "x": [30, 90]}),
         (f"t,near,far\n{WIDE}", {"columns": ("t", "u", "u"), "x": [30, 90]}),
+        (f"time (d),30,90\n{WIDE}", {"columns": ("t", "u", "u"), "x": [30, 90]}),
+        (f"depth,30 m,90 m\n{WIDE}", {"columns": ("t", "u", "u"), "x": [30, 90]}),
         (WIDE, {"columns": ("t", "a", "b"), "u": ("a", "b"), "x": (30, 90)}),
         ("far t near\n0.25 1 0.5\nNaN 2 0.75", {"u": ["near", "far"], "x": [30, 90]}),
         ("1,.5,1,.25\n2,.75,,", {"columns": ("t", "u", "t", "u"), "x": [30, 90]}),
@@ -130,6 +136,10 @@ def test_each_sensor_may_have_its_own_sigma(read):
         (ROWS, {"columns": ("time", "u")}, "t='t' is not among columns"),
         (ROWS, {"columns": ("t", "x", "u")}, "x is given both as a number and in columns"),
         (f"u t\n{ROWS}", {"columns": ("t", "u")}, "line 1 names the columns .* another order"),
+        (f"a,b,Time (d)\n{WIDE}", {"columns": ("t", "u", "u")}, "line 1 has 'Time .* column 3"),
+        (f"# head, time\n{ROWS}", {"columns": ("t", "u")}, "line 1 has 'time' above column 2"),
+        (f"about 1,2,3\n{WIDE}", {"columns": ("t", "u", "u")}, "line 1 has 'about 1'"),
+        (f"inf,2,3\n{WIDE}", {"columns": ("t", "u", "u")}, "line 1 has 'inf'"),
         (f"# t (s), u (m), u (ft)\n{WIDE}", {}, "2 columns that match 'u'"),
         (WIDE, {"columns": ("t", "u", "u"), "x": [1, 2, 3]}, "u has 2 columns, but x has 3"),
         (WIDE, {"u": ["a", "a"]}, "u names a column twice"),
@@ -179,3 +189,11 @@ def test_a_fault_at_the_end_of_a_long_file_is_found(read, long_table, row):
 
 def test_every_form_in_the_benchmark_is_read_as_pandas_reads_it():
     assert [name for name, *_ in csv_speed.compare(1500, repeats=1)] == list(csv_speed.forms(1))
+
+
+@pytest.mark.parametrize(
+    ("cell", "level"), [('"a, b"', "2"), ('""', '"2,5"'), ('"a ""b"""', "2"), ('5" pipe', "2")]
+)
+def test_quotation_marks_keep_a_cell_whole(read, cell, level):
+    data = read(f'by,t,u\n{cell},"1",{level}\n"c",3,4\n')
+    assert_array_equal(rows(data), [[1, 2.5 if "," in level else 2], [3, 4]])

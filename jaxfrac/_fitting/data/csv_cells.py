@@ -35,8 +35,8 @@ class Cells:
             body = re.sub(r'\0+(?![^\s,;|"])', "", body).replace("\0", "\ufffd")
         if not body.isascii():
             body = _with_plain_blanks(body, layout.separator)
-        parted = _parted_with_quotes if '"' in body else _parted
-        self._data, lines = parted(body, layout)
+        data = _parted_with_plain_quotes(body, layout) if '"' in body else _parted(body, layout)
+        self._data, lines = (data, None) if data else _parted_with_any_quotes(body, layout)
         codes = np.frombuffer(self._data, np.uint8)
         ends = np.flatnonzero((codes == _UNIT) | (codes == _NEWLINE)) + 1
         starts = np.append(0, ends[:-1])
@@ -126,9 +126,11 @@ def _without_comments(body: str, layout: Layout) -> str:
 
 def _lines_with(text: str, mark: str) -> Iterator[tuple[int, int]]:
     end = 0 if mark[0] in text else len(text)  # The search for one character is far quicker.
-    while (found := text.find(mark, end)) >= 0:
-        end = text.find("\n", found)
-        yield text.rfind("\n", 0, found) + 1, end
+    # A comment's mark follows a blank, if anything. A spreadsheet's #N/A may be in every row.
+    pattern = re.compile(rf"{mark}(?<!\S{mark})" + r"(?!N/A\b)" * (mark == "#"))
+    while found := pattern.search(text, end):
+        end = text.find("\n", found.start())
+        yield text.rfind("\n", 0, found.start()) + 1, end
 
 
 def _label(comment: str, layout: Layout) -> str | None:
@@ -150,20 +152,32 @@ def _with_plain_blanks(body: str, separator: str) -> str:
     return body
 
 
-def _parted(body: str, layout: Layout) -> tuple[bytes, np.ndarray | None]:
+def _parted(body: str, layout: Layout) -> bytes:
     """A record for each line."""
     if layout.separator != SPACES:
-        return body.replace(layout.separator, _PARTITION).encode(), None
+        return body.replace(layout.separator, _PARTITION).encode()
     data = body.encode().translate(bytes.maketrans(b" \t\v\f", _PARTITION.encode() * 4))
     codes = np.frombuffer(data, np.uint8)
     blank = codes == _UNIT
     spare = blank & np.append(True, (blank | (codes == _NEWLINE))[:-1])
     if spare.any():
         data = codes[~spare].tobytes()
-    return data.replace(f"{_PARTITION}\n".encode(), b"\n"), None
+    return data.replace(f"{_PARTITION}\n".encode(), b"\n")
 
 
-def _parted_with_quotes(body: str, layout: Layout) -> tuple[bytes, np.ndarray | None]:
+def _parted_with_plain_quotes(body: str, layout: Layout) -> bytes | None:
+    """The same, if each pair of quotation marks encloses a whole cell on one line."""
+    codes = np.frombuffer(body.encode(), np.uint8).copy()
+    quotes, parts, ends = (codes == ord(mark) for mark in ('"', layout.separator, "\n"))
+    inside, marks, edges = np.logical_xor.accumulate(quotes), np.flatnonzero(quotes), parts | ends
+    whole = edges[marks[::2] - 1].all() and edges[marks[1::2] + 1].all()
+    if layout.separator == SPACES or not whole or (inside & ends).any():
+        return None
+    codes[parts & ~inside] = _UNIT
+    return codes.tobytes().replace(b'"', b"")
+
+
+def _parted_with_any_quotes(body: str, layout: Layout) -> tuple[bytes, np.ndarray]:
     """Records, which may span several lines, and the line on which each starts."""
     separator, offset = layout.separator, layout.header_line + 1
     if separator == SPACES:

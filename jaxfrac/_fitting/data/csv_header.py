@@ -105,10 +105,15 @@ def split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def bare_name(name: str) -> str:
+    """Without its unit, or the comment's mark that a spreadsheet keeps in the first cell."""
+    return _UNIT.sub("", _plain(name)).lstrip("# ")
+
+
 def _matches(names: list[str], name: str, in_full: bool = False) -> list[int]:
     """An exact match wins, so that `t` and `T` can both be columns. A unit may be left off."""
     plain = _plain(name)
-    bare = [] if in_full or not plain else [_plain(_UNIT.sub("", found)) for found in names]
+    bare = [] if in_full or not plain else list(map(bare_name, names))
     return (
         [i for i, found in enumerate(names) if found == name.strip()]
         or [i for i, found in enumerate(names) if _plain(found) == plain]

@@ -4,7 +4,16 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from .csv_header import SEPARATORS, SPACES, Header, find_headers, is_comment, position, split
+from .csv_header import (
+    SEPARATORS,
+    SPACES,
+    Header,
+    bare_name,
+    find_headers,
+    is_comment,
+    position,
+    split,
+)
 from .csv_numbers import is_missing, looks_numeric, tidy
 
 Wanted = Mapping[str, Sequence[str]]  # the names of the columns for each of t, x, u and so on
@@ -62,6 +71,7 @@ def from_columns(lines: list[str], wanted: Wanted, columns: Sequence[str]) -> La
     }
     layout = Layout(0, SPACES, list(columns), positions)
     _check_against_header(lines, layout)
+    _check_time_column(lines, layout)
     sample = _sample(lines)
 
     def numbers(separator: str) -> int:
@@ -83,6 +93,20 @@ def _check_against_header(lines: list[str], layout: Layout) -> None:
             raise ValueError(
                 f"line {header.row + 1} names the columns {header.names}, in another order "
                 f"than columns={layout.names}. Leave columns out, and choose them by name."
+            )
+
+
+def _check_time_column(lines: list[str], layout: Layout) -> None:
+    """Refuse to take a column that the file calls time for u, and another for t."""
+    for header in find_headers(lines, ["time"]):
+        if len(header.names) != len(layout.names) or "t" not in layout.positions:
+            continue
+        times = [i for i, name in enumerate(header.names) if bare_name(name) == "time"]
+        if times and set(times) <= set(layout.positions["u"]):
+            raise ValueError(
+                f"line {header.row + 1} has {header.names[times[0]]!r} above column "
+                f"{times[0] + 1}, which columns={layout.names} takes for u. Correct their order, "
+                "or leave columns out and choose them by name."
             )
 
 

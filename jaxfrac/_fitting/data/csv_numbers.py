@@ -11,6 +11,7 @@ _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,]*|[.,]\d+)([eE][-+\u2212]?\d+)?")
 # 1,234 is a little over one in Berlin, and over a thousand in London.
 _AMBIGUOUS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _SPACED = re.compile(r"[-+\u2212]?\d{1,3}([\u00a0\u2009\u202f]\d{3})+([.,]\d*)?")
+_PLAIN = {mark: re.compile(rf"-?\d+([{mark}]\d*)?") for mark in ".,"}
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -26,7 +27,7 @@ class Cell(NamedTuple):
 def tidy(text: str) -> str:
     """A cell without padding, or the no-break spaces that group a number's thousands."""
     text = text.strip().rstrip("\0")
-    return "".join(text.split()) if _SPACED.fullmatch(text) else text
+    return "".join(text.split()) if not text.isascii() and _SPACED.fullmatch(text) else text
 
 
 def looks_numeric(text: str) -> bool:
@@ -66,6 +67,8 @@ def proven_marks(texts: Iterable[str]) -> set[str]:
 
 def parse(cell: Cell, decimal: str) -> float:
     """The cell's value, or NaN if it is marked as missing."""
+    if _PLAIN[decimal].fullmatch(cell.text):
+        return float(cell.text.replace(decimal, "."))
     if is_missing(cell.text):
         return float("nan")
     if not looks_numeric(cell.text):

@@ -72,7 +72,7 @@ def _drop_headings(cells: Cells, layout: Layout) -> None:
             cells.drop(0)
     else:
         rows = map(cells.row, range(len(cells)))
-        data = (i for i, row in enumerate(rows) if not (_is_text(row) or _is_title(row, layout)))
+        data = (i for i, row in enumerate(rows) if not (_is_text(row) or _is_heading(row, layout)))
         cells.drop(range(next(data, len(cells))))
     if not len(cells):
         where = f" below the header in line {layout.header_line}" * bool(layout.header_line)
@@ -85,12 +85,16 @@ def _is_text(row: list[str]) -> bool:
     return not is_gap and not any(map(_STARTS_LIKE_A_VALUE.match, row))
 
 
-def _is_title(row: list[str], layout: Layout) -> bool:
-    """A title may hold numbers, if it has a word where a number belongs, and another width."""
+def _is_heading(row: list[str], layout: Layout) -> bool:
+    """A heading may hold numbers, if it starts with a word where a number belongs.
+
+    It is then a title of another width, or the positions of a wide table's sensors.
+    """
     starts_with_word = re.match(r"[^\W\d]{2}", row[0]) and not is_missing(row[0])
     width = len(layout.names)
     differs = len(row) < width or any(row[width:])
-    return bool(starts_with_word) and layout.wanted[0] == 0 and differs
+    is_corner = len(layout.positions["u"]) > 1 and not re.search(r"\d|^inf", row[0], re.IGNORECASE)
+    return bool(starts_with_word) and layout.wanted[0] == 0 and (differs or is_corner)
 
 
 def _check_column_count(cells: Cells, layout: Layout, decimal: str | None) -> None:
@@ -100,7 +104,8 @@ def _check_column_count(cells: Cells, layout: Layout, decimal: str | None) -> No
         found = cells.row(0)[: extents.max()]
         raise ValueError(
             f"columns has {width} name{'s' * (width != 1)}, but line {cells.lines[0]} has the "
-            f"{len(found)} cells {found}. Give one name for each column, and None to skip one."
+            f"{len(found)} cell{'s' * (len(found) != 1)} {found}. Give one name for each column, "
+            "and None to skip one."
         )
     if width == 1 and not decimal and cells.has(","):
         raise ValueError(
@@ -138,26 +143,29 @@ def _numbers(cells: Cells, layout: Layout, decimal: str | None) -> dict[int, np.
     """pandas converts the plain columns. Any other is read cell by cell, or refused."""
     mark = decimal or _evident_decimal(cells, layout)
     numbers = cells.numbers(layout.wanted, mark) if mark else {}
-    if len(numbers) == len(layout.wanted):
+    rest = [i for i in layout.wanted if i not in numbers]
+    if not rest:
         return numbers
+    columns = _labelled(cells, layout, rest)
+    other = "," if mark == "." else "."
+    if not mark or (not decimal and any(other in c.text for i in rest for c in columns[i])):
+        numbers, columns = {}, _labelled(cells, layout, layout.wanted)
+        everything = [cell for column in columns.values() for cell in column]
+        mark = detect_decimal(everything, _all_texts(cells), layout.separator)
+    return numbers | {i: np.array([parse(cell, mark) for cell in columns[i]]) for i in columns}
+
+
+def _labelled(cells: Cells, layout: Layout, positions: list[int]) -> dict[int, list[Cell]]:
     lines = cells.lines.tolist()
-    columns = {
-        i: [Cell(line, layout.names[i], text) for line, text in zip(lines, texts, strict=True)]
-        for i, texts in cells.texts(layout.wanted).items()
-    }
-
-    def whole_table() -> Iterator[str]:
-        for texts in cells.texts(range(cells.counts.max())).values():
-            yield from texts
-
-    everything = [cell for column in columns.values() for cell in column]
-    decimal = decimal or detect_decimal(everything, whole_table(), layout.separator)
     return {
-        i: numbers[i]
-        if i in numbers and decimal == mark
-        else np.array([parse(cell, decimal) for cell in column])
-        for i, column in columns.items()
+        i: [Cell(line, layout.names[i], text) for line, text in zip(lines, texts, strict=True)]
+        for i, texts in cells.texts(positions).items()
     }
+
+
+def _all_texts(cells: Cells) -> Iterator[str]:
+    for texts in cells.texts(range(cells.counts.max())).values():
+        yield from texts
 
 
 def _evident_decimal(cells: Cells, layout: Layout) -> str | None:
