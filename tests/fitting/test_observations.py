@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxfrac import Observations
+from jaxfrac import Observations, fit
 
 
 @pytest.mark.parametrize("container", [list, tuple, np.array, jnp.array, pd.Series, pd.Index])
@@ -148,3 +148,10 @@ def test_a_code_among_the_times_warns():
 )
 def test_sound_data_that_reach_a_code_do_not_warn(sound):
     assert len(Observations(**{"t": range(20), "x": 0, "u": DECAY} | sound)) == 20
+
+
+def test_a_model_is_read_at_x_y_z_and_t_in_that_order():
+    t, x, y, z = np.random.default_rng(0).uniform(size=(4, 9))
+    data = Observations(t=t, x=x, y=y, z=z, u=x + 2 * y + 3 * z + 4 * t)
+    result = fit(lambda p: lambda *point: p @ jnp.stack(point), np.ones(4), data)
+    assert_allclose(result.params, [1, 2, 3, 4], rtol=1e-6)
