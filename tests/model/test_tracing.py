@@ -1,5 +1,8 @@
 """Recorded functions are equal when only their numbers differ, and never when more does."""
 
+import re
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +13,7 @@ from jax.scipy import special, stats
 from numpy.testing import assert_allclose
 
 from jaxfrac import Observations, fit
+from jaxfrac._model.tracing import internals
 from jaxfrac._model.tracing.program import record
 from jaxfrac._model.tracing.recording import Recording
 
@@ -313,3 +317,11 @@ def test_a_traced_constant_that_also_sets_a_height_has_a_derivative():
 )
 def test_a_function_that_cannot_jump_or_kink_is_known(function, rough):
     assert record(function, 2)[0].may_jump_or_kink(0) == rough
+
+
+def test_only_one_file_knows_the_internals_of_jax():
+    private = r"jax\._src|jax\.interpreters|jax\.core\b(?!\.Tracer)|debug_info|get_bind_params"
+    names = r"""primitive\.name (==|in) [({]?["']|(equation|step)\.param\w+\[["']"""
+    root = Path(internals.__file__).parents[2]
+    found = [p for p in root.rglob("*.py") if re.search(f"{private}|{names}", p.read_text("utf-8"))]
+    assert found == [Path(internals.__file__)]

@@ -153,7 +153,7 @@ class _Rule:
         self._outline: _Outline | None = None
 
     def outline(self) -> _Outline:
-        if self.equation.primitive.name == "custom_vjp_call":
+        if internals.has_backward_rule(self.equation.primitive):
             # JAX runs a backward rule anew at each use, so only this very rule will do, as it is.
             return _Outline(lambda outline: (self.equation, self._describe(outline, _pull_back)))
         if self._outline is None:

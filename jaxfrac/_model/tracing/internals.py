@@ -21,6 +21,15 @@ _CALLS = {
     "remat2": "jaxpr",
     "closed_call": "call_jaxpr",
 }
+COND, WHILE, SCAN = "cond", "while", "scan"
+CONVERT, REMAINDER, STOP_GRADIENT = "convert_element_type", "rem", "stop_gradient"
+ROOTS = {"sqrt", "cbrt", "pow"}
+# Equality holds only at points, so it makes no jump. What it compares may have one already.
+STEPS = {"lt", "le", "gt", "ge", "lt_to", "le_to", "sign", "floor", "ceil", "round"}
+STEPS |= {"argmax", "argmin"}
+KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
+# These may hide anything, or have a branch cut.
+UNKNOWN = {"pure_callback", "io_callback", "ffi_call", "bitcast_convert_type", "atan2"}
 # JAX's functions that are smooth, though their code has branches.
 _SMOOTH = {"logaddexp", "logaddexp2", "erfcx", "log_ndtr", "expi", "expn", "sici", "sinc"}
 _JAX = os.path.dirname(jax.__file__) + os.sep
@@ -98,6 +107,17 @@ def ruled_callee(primitive: Primitive, parameters: Parameters) -> Any:
     return parameters["call_jaxpr"] if primitive.name in RULE_PARAMETERS else None
 
 
+def has_backward_rule(primitive: Primitive) -> bool:
+    return primitive.name == "custom_vjp_call"
+
+
+def keeps_products(primitive: Primitive, parameters: Parameters) -> bool:
+    """Whether applying it to each factor apart gives the same product."""
+    if primitive.name == CONVERT:
+        return jax.dtypes.issubdtype(parameters["new_dtype"], np.floating)
+    return primitive.name in ("mul", "div", "reshape")
+
+
 def rule_sees_zeros(parameters: Parameters) -> bool:
     """Whether a rule is told which tangents are zero, and so may do something else for each set."""
     return parameters["symbolic_zeros"]
@@ -105,12 +125,12 @@ def rule_sees_zeros(parameters: Parameters) -> bool:
 
 def control_flow(primitive: Primitive, parameters: Parameters) -> tuple[Sequence[Any], Any] | None:
     """The bodies of a `cond`, `while` or `scan`, and how its operands are shared among them."""
-    if primitive.name == "cond" and parameters.get("branches_platforms") is None:
+    if primitive.name == COND and parameters.get("branches_platforms") is None:
         return parameters["branches"], ()
-    if primitive.name == "while":
+    if primitive.name == WHILE:
         bodies = parameters["cond_jaxpr"], parameters["body_jaxpr"]
         return bodies, (parameters["cond_nconsts"], parameters["body_nconsts"])
-    if primitive.name == "scan":
+    if primitive.name == SCAN:
         if "ft_in" in parameters:
             fixed, carried, _ = map(len, parameters["ft_in"].unpack())
         else:

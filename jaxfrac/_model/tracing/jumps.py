@@ -7,13 +7,6 @@ from typing import NamedTuple
 from . import internals
 from .operations import Block, Operation, lift
 
-# Equality holds only at points, so it makes no jump. What it compares may have one already.
-_STEPS = {"lt", "le", "gt", "ge", "lt_to", "le_to", "sign", "floor", "ceil", "round"}
-_STEPS |= {"argmax", "argmin"}
-_KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
-# These may hide anything, or have a branch cut.
-_UNKNOWN = {"pure_callback", "io_callback", "ffi_call", "bitcast_convert_type", "atan2"}
-
 
 class Influence(NamedTuple):
     """What a value depends on. Constants are given by their indices."""
@@ -57,6 +50,7 @@ def _merged(influences: Iterable[Influence]) -> Influence:
 
 def _plain(step: Operation, operands: list[Influence]) -> list[Influence]:
     name, total = step.primitive.name, _merged(operands)
+    hides_code = any(internals.nested_jaxprs([*step.parameters.values()]))
     if (callee := internals.callee(step.primitive, step.parameters)) is not None:
         if internals.is_heaviside(callee):  # It passes NaNs on, which looks like a slope.
             return [_merged([operands[0].with_jump().without_derivative(), operands[1]])]
@@ -67,13 +61,13 @@ def _plain(step: Operation, operands: list[Influence]) -> list[Influence]:
             # The rule may give a derivative where the function's own code has none.
             results = _inside(callee, operands)
             return [result._replace(differentiable=total.differentiable) for result in results]
-    elif name in _STEPS or (name == "convert_element_type" and not step.inexact[0]):
+    elif name in internals.STEPS or (name == internals.CONVERT and not step.inexact[0]):
         total = total.with_jump().without_derivative()
-    elif name == "rem":  # A sawtooth.
+    elif name == internals.REMAINDER:  # A sawtooth.
         total = total.with_jump()
-    elif name == "stop_gradient":
+    elif name == internals.STOP_GRADIENT:
         total = total.without_derivative()
-    elif name in _KINKS | _UNKNOWN or any(internals.nested_jaxprs([*step.parameters.values()])):
+    elif name in internals.KINKS | internals.UNKNOWN or hides_code:
         total = total._replace(rough=total.varies)
     return [total] * len(step.outputs)
 
@@ -86,11 +80,11 @@ def _inside(traced: object, operands: list[Influence]) -> list[Influence]:
 def _control_flow(
     step: Operation, constants: Mapping[int, Influence], operands: list[Influence]
 ) -> list[Influence]:
-    if step.primitive.name == "cond":
+    if step.primitive.name == internals.COND:
         choice = operands[0].with_jump()
         branches = [follow(block, constants, operands[1:]) for block in step.blocks]
         return [_merged([choice, *results]) for results in zip(*branches, strict=True)]
-    if step.primitive.name == "scan":
+    if step.primitive.name == internals.SCAN:
         fixed, carried, _ = step.settings
         return _loop(step.blocks[0], constants, operands, slice(fixed, fixed + carried))
     for_test, for_step = step.settings

@@ -135,7 +135,7 @@ def _scan(layout: Any, bodies: Sequence[Callable[..., Any]], operands: list[Any]
     return carry + stacked
 
 
-_CONTROL_FLOW = {"cond": _cond, "while": _while, "scan": _scan}
+_CONTROL_FLOW = {internals.COND: _cond, internals.WHILE: _while, internals.SCAN: _scan}
 
 
 def _root(bind: Callable[..., list[Array]], base: Array, *exponent: Array) -> Array:

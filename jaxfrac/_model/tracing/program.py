@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Callable, Sequence, Set
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -63,7 +62,7 @@ class Program:
             used = reads[operation.outputs[0]] if operation.outputs else frozenset()
             in_rest = in_own = frozenset[int]()
             if argument in used and len(used) > 1:
-                if not _keeps_products(operation):
+                if not internals.keeps_products(operation.primitive, operation.parameters):
                     return None
                 in_rest = frozenset(i for i in operation.inputs if reads[i] == {argument})
                 in_own = frozenset(i for i in operation.inputs if argument not in reads[i])
@@ -107,13 +106,6 @@ class Program:
         return reads
 
 
-def _keeps_products(step: Operation) -> bool:
-    """Whether applying it to each factor apart gives the same product."""
-    if step.primitive.name == "convert_element_type":
-        return jnp.issubdtype(step.parameters["new_dtype"], jnp.floating)
-    return step.primitive.name in ("mul", "div", "reshape")
-
-
 def _bases(step: Operation) -> tuple[int, ...]:
     """The inputs of which it may take a root."""
     return step.inputs if step.blocks else step.inputs[:1]
@@ -126,7 +118,7 @@ def _capped(step: Operation) -> Operation:
             for block in step.blocks
         )
         return dataclasses.replace(step, blocks=blocks)
-    is_root = step.primitive.name in ("sqrt", "cbrt", "pow")
+    is_root = step.primitive.name in internals.ROOTS
     return dataclasses.replace(step, caps_slope=True) if is_root else step
 
 
