@@ -19,7 +19,7 @@ from jax import lax
 from timing import print_machine, time_compiled, time_in_turn
 
 import jaxfrac as jf
-from jaxfrac._space.collocation import solvers
+from jaxfrac._space.linear import solve as solvers
 
 jax.config.update("jax_enable_x64", True)
 
@@ -137,9 +137,9 @@ def count_iterations(points, count):
     counts, iterate = [], solvers.iterate
 
     def counting(*arguments):
-        outcome = iterate(*arguments)
-        jax.debug.callback(lambda done: counts.append(int(done)), outcome.iterations)
-        return outcome
+        result = iterate(*arguments)
+        jax.debug.callback(lambda done: counts.append(int(done)), result.iterations)
+        return result
 
     jax.clear_caches()  # A solver that is already compiled would count nothing.
     with mock.patch.object(solvers, "iterate", counting):

@@ -7,8 +7,8 @@ from ._model.problem import Memory, Problem
 from ._solve.convergence import convergence
 from ._solve.entry import solve
 from ._solve.solution import Solution
-from ._space.methods import FiniteDifference, Haar
-from ._stepping.graded.mesh import Graded
+from ._space.haar.space import FiniteDifference, Haar
+from ._stepping.meshes.graded import Graded
 
 __all__ = [
     "Dirichlet",

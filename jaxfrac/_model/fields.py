@@ -53,13 +53,13 @@ class Formula(eqx.Module):
         return leading(values, rank)
 
 
-class Nudged(Formula):
+class Perturbed(Formula):
     """A formula plus its derivative along `direction`, which has an entry for each constant."""
 
     direction: tuple[Array | None, ...]
 
     @staticmethod
-    def of(formula: Formula, moving: Sequence[bool]) -> "Nudged":
+    def of(formula: Formula, moving: Sequence[bool]) -> "Perturbed":
         """Along a fixed, irregular direction, by about 1% of each constant that is `moving`."""
         random = np.random.default_rng(0)
         direction = tuple(
@@ -69,7 +69,7 @@ class Nudged(Formula):
             else None
             for part, moves in zip(formula.constants, moving, strict=True)
         )
-        return Nudged(formula.constants, formula.program, direction)
+        return Perturbed(formula.constants, formula.program, direction)
 
     def __call__(self, *arguments: Array) -> Array:
         value, change = eqx.filter_jvp(

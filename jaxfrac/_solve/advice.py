@@ -13,10 +13,10 @@ from jax import Array
 from jaxfrac._core.arguments import is_traced
 from jaxfrac._core.numerics import epsilon, real, single_precision
 from jaxfrac._core.status import ENABLE_FLOAT64
+from jaxfrac._model.equation import Equation
 from jaxfrac._model.fields import Field, Table
-from jaxfrac._space.methods import Haar, Space, cells
-from jaxfrac._stepping.graded.equation import Equation
-from jaxfrac._stepping.graded.mesh import Graded
+from jaxfrac._space.haar.space import Haar, Space, cells
+from jaxfrac._stepping.meshes.graded import Graded
 
 
 def warn_of_risks(equation: Equation, time: Graded, space: Space, sigma: Any) -> None:

@@ -11,8 +11,8 @@ import numpy as np
 from jaxfrac._core.arguments import as_count, check_choice, check_type
 from jaxfrac._model.fields import Formula, to_field
 from jaxfrac._model.problem import Problem
-from jaxfrac._space.methods import FiniteDifference, Haar, Space, cells
-from jaxfrac._stepping.graded.mesh import Graded
+from jaxfrac._space.haar.space import FiniteDifference, Haar, Space, cells
+from jaxfrac._stepping.meshes.graded import Graded
 
 from .entry import solve
 from .solution import Solution

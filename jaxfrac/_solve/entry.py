@@ -11,13 +11,13 @@ from jaxfrac._core import status as rules
 from jaxfrac._core.arguments import as_array, as_scalar, check, check_choice, check_type, is_traced
 from jaxfrac._core.sharding import REPLICATED, layout_in_time, with_compiler_layout
 from jaxfrac._core.status import Rule, Status, failure
+from jaxfrac._model.equation import Equation, state_equation
 from jaxfrac._model.fields import Table
 from jaxfrac._model.problem import Problem
-from jaxfrac._space.methods import FiniteDifference, Haar, Space
-from jaxfrac._stepping.graded.equation import Equation, state_equation
+from jaxfrac._space.haar.space import FiniteDifference, Haar, Space
 from jaxfrac._stepping.graded.march import Run, march
-from jaxfrac._stepping.graded.mesh import Graded
 from jaxfrac._stepping.graded.plan import Options
+from jaxfrac._stepping.meshes.graded import Graded
 
 from .advice import warn_of_risks
 from .solution import Solution

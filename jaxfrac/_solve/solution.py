@@ -16,10 +16,10 @@ from jaxfrac._core.extras import require
 from jaxfrac._core.numerics import epsilon, real
 from jaxfrac._core.sharding import REPLICATED, with_compiler_layout
 from jaxfrac._core.status import describe
-from jaxfrac._space.collocation.grid import Data, Grid
+from jaxfrac._space.collocation.basis import Data, Grid
 from jaxfrac._space.collocation.interpolation import cubic_stencil
-from jaxfrac._space.collocation.wavelets import haar_coefficients
-from jaxfrac._stepping.graded.mesh import Mesh
+from jaxfrac._space.haar.wavelets import haar_coefficients
+from jaxfrac._stepping.meshes.graded import Mesh
 
 from .plot import plot_field
 

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from support import SQUARE, assert_close, manufacture, on_grid, sine
 
 import jaxfrac as jf
-from jaxfrac._space.collocation import solvers
+from jaxfrac._space.collocation.basis import Grid
 from jaxfrac._space.collocation.block_elimination import solve_by_blocks
-from jaxfrac._space.collocation.grid import Grid
 from jaxfrac._space.collocation.operator import Operator
 from jaxfrac._space.collocation.walls import Balance
+from jaxfrac._space.linear import solve as solvers
 
 TIME = jf.Graded(1.0, 6)
 numbers = st.floats(-2, 2)

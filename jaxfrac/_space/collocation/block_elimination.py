@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxfrac._core.numerics import dot, real
 
-from .grid import Grid
+from .basis import Grid
 from .operator import Operator
 
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxfrac._core.numerics import real, scaled
 
-from .grid import Grid
+from .basis import Grid
 
 
 class Operator(eqx.Module):

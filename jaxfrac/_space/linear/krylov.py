@@ -16,7 +16,7 @@ from .tridiagonal import Solve
 _REMEMBERED = 6
 
 
-class Outcome(NamedTuple):
+class LinearSolution(NamedTuple):
     solution: Array
     converged: Array
     iterations: Array
@@ -38,7 +38,7 @@ def inner(left: Array, right: Array) -> Array:
 
 def iterate(
     apply: Solve, precondition: Solve, rhs: Array, guess: Array, limit: Array | int
-) -> Outcome:
+) -> LinearSolution:
     """Minimise the residual of `apply(x) = rhs`, starting along `guess`."""
     # At unit scale, no squared norm leaves the floating-point range.
     size = abs(rhs).max()
@@ -76,4 +76,4 @@ def iterate(
     state = lax.while_loop(
         lambda state: (state.error > goal) & (state.iteration < limit), advance, state
     )
-    return Outcome(size * state.solution, state.error <= goal, state.iteration)
+    return LinearSolution(size * state.solution, state.error <= goal, state.iteration)

@@ -10,16 +10,16 @@ from jax import Array, lax
 
 from jaxfrac._core.numerics import dot, leading, real, trailing, zero_unless
 from jaxfrac._core.status import Inspector, Status, Verdict, finite
-from jaxfrac._space.collocation.grid import Data
-from jaxfrac._space.collocation.solvers import LinearSolver
+from jaxfrac._space.collocation.basis import Data
+from jaxfrac._space.linear.solve import LinearSolver
+from jaxfrac._stepping.assembly import Assembly, sample
 
-from .assembly import Assembly, sample
+from .block_system import BlockSystem, solve_block
+from .blocks import Block, StepTable
 from .convolution.history import History, Recalled, Slots
 from .convolution.volterra import Volterra
-from .memory import Coupling, Integral, merged, observe
+from .coupling import Coupling, Integral, merged, observe
 from .newton import Nonlinearity
-from .steps import Block, Steps
-from .system import BlockSystem, solve_block
 
 
 class State(eqx.Module):
@@ -35,7 +35,7 @@ class State(eqx.Module):
 
 
 def advance(
-    assembly: Assembly, solver: LinearSolver, state: State, steps: Steps, slots: Slots | None
+    assembly: Assembly, solver: LinearSolver, state: State, steps: StepTable, slots: Slots | None
 ) -> tuple[State, Array, Data]:
     """The state after the block, and u and the boundary data at the end of each of its steps."""
     grid, terms, block = assembly.grid, assembly.terms, Block.of(steps)
@@ -127,7 +127,7 @@ def advance(
     return end, values, _rows(data, slice(1, None))
 
 
-def _block_data(assembly: Assembly, start: Data, steps: Steps, inspector: Inspector) -> Data:
+def _block_data(assembly: Assembly, start: Data, steps: StepTable, inspector: Inspector) -> Data:
     """Boundary data at the block's nodes."""
     active = trailing(steps.active, assembly.grid.rank) > 0
     ends = assembly.boundary_data(steps.end, inspector)

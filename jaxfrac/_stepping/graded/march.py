@@ -11,23 +11,23 @@ from jaxfrac._core import status as rules
 from jaxfrac._core.containment import ALL_FINITE, unless_failed
 from jaxfrac._core.numerics import real
 from jaxfrac._core.status import Inspector, Rule, Status, Verdict
-from jaxfrac._space.collocation.grid import Data, Grid
-from jaxfrac._space.collocation.solvers import LinearSolver
-from jaxfrac._space.methods import Space
+from jaxfrac._model.equation import Equation
+from jaxfrac._space.collocation.basis import Data, Grid
+from jaxfrac._space.haar.space import Space
+from jaxfrac._space.linear.solve import LinearSolver
+from jaxfrac._stepping.assembly import Assembly
+from jaxfrac._stepping.meshes.graded import Graded, Mesh
 from jaxfrac._stepping.progress import report
 
 from .advance import State, advance
-from .assembly import Assembly
+from .block_system import SOLVED_BLOCK
+from .blocks import Scheme, tabulate
 from .convolution.caputo import Caputo
 from .convolution.history import History
 from .convolution.volterra import Volterra
-from .equation import Equation
-from .mesh import Graded, Mesh
 from .output import Output
 from .plan import Options, make_plan
 from .stabilise import stabilise
-from .steps import Scheme, tabulate
-from .system import SOLVED_BLOCK
 
 
 class Run(NamedTuple):
@@ -55,9 +55,9 @@ def march(
     output = Output.build(mesh, save_at)
     plan = make_plan(assembly.terms, mesh.counts, grid.shape, output.kept, options)
     scheme = Scheme(sigma, options.quadratic, damped=bool(time.breaks))
-    table = tabulate(mesh, plan.layout, scheme, assembly.orders, assembly.capacities)
-    leaning = [options.quadratic and isinstance(term, Volterra) for term in assembly.terms]
-    if any(leaning):
+    table = tabulate(mesh, plan.partition, scheme, assembly.orders, assembly.capacities)
+    interpolated = [options.quadratic and isinstance(term, Volterra) for term in assembly.terms]
+    if any(interpolated):
         table = stabilise(table, assembly.terms, assembly.operator.diffusion.min(), grid.stiffness)
     solver = LinearSolver.build(grid, options.dense)
 
@@ -65,7 +65,7 @@ def march(
     c = grid.coefficients(grid.restrict(assembly.initial)[None], grid.lift(data))
     history = slots = None
     if len(table.size) > 1:
-        history, slots = History.start(assembly.terms, table, c[0], plan.layout, plan.fast)
+        history, slots = History.start(assembly.terms, table, c[0], plan.partition, plan.fast)
 
     step = _checkpointed_advance if history else advance
 
@@ -79,7 +79,7 @@ def march(
     increment, guess = (
         jnp.zeros_like(c) if used else None for used in (off_sigma, equation.nonlinear)
     )
-    integrals = tuple(jnp.zeros_like(c) if leans else None for leans in leaning)
+    integrals = tuple(jnp.zeros_like(c) if leans else None for leans in interpolated)
     first = State(c, data, increment, guess, integrals, history, inspector.verdict)
     carry = first, output.start((assembly.initial[None], data))
     (state, buffers), _ = _scan(

@@ -10,9 +10,9 @@ from jax import Array, lax
 from jaxfrac._core.numerics import epsilon, real, trailing
 from jaxfrac._core.status import Status
 from jaxfrac._model.fields import Formula
-from jaxfrac._space.collocation.grid import Grid
+from jaxfrac._space.collocation.basis import Grid
 from jaxfrac._space.collocation.operator import Operator
-from jaxfrac._space.collocation.solvers import LinearSolver
+from jaxfrac._space.linear.solve import LinearSolver
 
 _MOST_ITERATIONS = 100
 _MOST_HALVINGS = 30

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfrac._core.numerics import trailing
+from jaxfrac._stepping.meshes.graded import Mesh
 
-from .mesh import Mesh
-from .steps import Steps
+from .blocks import StepTable
 
 
 class Output(eqx.Module):
@@ -39,7 +39,7 @@ class Output(eqx.Module):
             lambda leaf: jnp.where(trailing(holds_first, leaf.ndim - 1), leaf, 0), first
         )
 
-    def store(self, buffers: Any, steps: Steps, states: Any) -> Any:
+    def store(self, buffers: Any, steps: StepTable, states: Any) -> Any:
         slots = jnp.where(steps.active > 0, self.slot_of_node[steps.node], self.kept)
         # Adding to zeros, unlike setting, transposes to a plain gather.
         return jax.tree.map(lambda old, new: old.at[slots].add(new, mode="drop"), buffers, states)

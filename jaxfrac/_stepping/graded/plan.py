@@ -9,9 +9,9 @@ import jax
 
 from jaxfrac._core.numerics import real_dtype
 
+from .blocks import Partition
 from .convolution.history import stored_rows
 from .convolution.term import Term
-from .steps import Layout
 
 _GIB = 2**30
 # Reverse mode keeps the history at every block while that fits in this many bytes.
@@ -26,7 +26,7 @@ class Options(NamedTuple):
 
 
 class Plan(NamedTuple):
-    layout: Layout
+    partition: Partition
     fast: bool
     # Blocks between the checkpoints of a second, coarser level; None if one level will do.
     group: int | None
@@ -49,25 +49,25 @@ def make_plan(
         largest = 16 if points <= 2**15 else 8
     elif sum(counts) <= 64 and points <= 2**12 and options.history != "fast":
         largest = 64
-    layout = Layout.fitting(counts, largest)
-    blocks = sum(layout.blocks)
+    partition = Partition.fitting(counts, largest)
+    blocks = sum(partition.blocks)
     fast = options.history == "fast"
-    if options.history == "auto" and max(layout.blocks) > 4:
-        fast = 1.5 * stored_rows(terms, layout, True) < stored_rows(terms, layout, False)
-    fast &= max(layout.blocks) > 2
-    rows = stored_rows(terms, layout, fast)
+    if options.history == "auto" and max(partition.blocks) > 4:
+        fast = 1.5 * stored_rows(terms, partition, True) < stored_rows(terms, partition, False)
+    fast &= max(partition.blocks) > 2
+    rows = stored_rows(terms, partition, fast)
     fields = {
         'linear_solver="dense"; use linear_solver="auto"': 3 * points * options.dense,
         "keeping every step; pass save_at with a few times, or coarsen the grid": saved,
         "the history; " + 'use history="fast", or ' * (not fast) + "coarsen the grid": rows,
-        "the work arrays; coarsen the grid": layout.size * (6 + 2 * layout.size * pointwise),
+        "the work arrays; coarsen the grid": partition.size * (6 + 2 * partition.size * pointwise),
     }
     _refuse_oversize({use: count * field for use, count in fields.items()})
     group = None
-    if blocks > 4 and blocks * (rows + layout.size) * field > _CHECKPOINT_BYTES:
+    if blocks > 4 and blocks * (rows + partition.size) * field > _CHECKPOINT_BYTES:
         root = math.isqrt(blocks)
         group = min(range(root, 2 * root), key=lambda size: -blocks % size)
-    return Plan(layout, fast, group)
+    return Plan(partition, fast, group)
 
 
 def _refuse_oversize(needs: dict[str, int]) -> None:

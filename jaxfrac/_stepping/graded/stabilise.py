@@ -14,23 +14,27 @@ from jax import Array
 
 from jaxfrac._core.numerics import ratio
 
+from .blocks import StepTable
 from .convolution.term import Term
-from .steps import Steps
 
 
-def stabilise(steps: Steps, terms: Sequence[Term], diffusion: Array, stiffness: Array) -> Steps:
+def stabilise(
+    steps: StepTable, terms: Sequence[Term], diffusion: Array, stiffness: Array
+) -> StepTable:
     """`diffusion` is the least coefficient, and `stiffness` the largest eigenvalue of -lap."""
     risk = jnp.zeros_like(steps.size)
-    effects = [term.alternating(steps) for term in terms]
+    effects = [term.sawtooth_response(steps) for term in terms]
     for eigenvalue in (0, stiffness):
         scales = [eigenvalue if term.on_laplacian else 1 for term in terms]
         damping = abs(2 * steps.sigma - 1) * diffusion * eigenvalue
-        damping += sum(effect.damps for effect in effects)
-        feeding = sum(scale * effect.feeds for scale, effect in zip(scales, effects, strict=True))
+        damping += sum(effect.damping for effect in effects)
+        amplification = sum(
+            scale * effect.amplification for scale, effect in zip(scales, effects, strict=True)
+        )
         # Capped at one, which also spares a division by zero.
-        risk = jnp.maximum(risk, ratio(feeding, jnp.maximum(damping, feeding)))
-    reach = steps.sigma + (1 - steps.sigma) * jnp.clip(4 * risk - 2, 0, 1)
-    left_over = jnp.roll((1 - reach) * steps.size, 1)
-    spacing = reach * steps.size + jnp.where(steps.ahead > 0, left_over, 0)
-    lean = (reach - steps.sigma) * ratio(steps.size, spacing)
-    return dataclasses.replace(steps, reach=reach, lean=lean)
+        risk = jnp.maximum(risk, ratio(amplification, jnp.maximum(damping, amplification)))
+    upper_limit = steps.sigma + (1 - steps.sigma) * jnp.clip(4 * risk - 2, 0, 1)
+    left_over = jnp.roll((1 - upper_limit) * steps.size, 1)
+    spacing = upper_limit * steps.size + jnp.where(steps.curvature_next > 0, left_over, 0)
+    previous_share = (upper_limit - steps.sigma) * ratio(steps.size, spacing)
+    return dataclasses.replace(steps, upper_limit=upper_limit, previous_share=previous_share)

@@ -8,11 +8,11 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from jaxfrac._core.numerics import dot, power, ratio, real, scaled, single_precision
-from jaxfrac._stepping.graded.steps import Block, Steps
+from jaxfrac._stepping.graded.blocks import Block, StepTable
 
 from .chebyshev import Chebyshev
 from .power_law import power_moments
-from .term import Alternating, Compression, Local, Term
+from .term import Compression, Local, SawtoothResponse, Term
 
 
 class Caputo(Term):
@@ -30,8 +30,8 @@ class Caputo(Term):
     def _powers(self, scales: Array, lags: Array) -> Array:
         return dot(scales, jax.vmap(lambda order: power(lags, -order))(self.orders))
 
-    def alternating(self, steps: Steps) -> Alternating:
-        return Alternating(self.factor.min() * self._powers(self._scales, steps.size), real(0))
+    def sawtooth_response(self, steps: StepTable) -> SawtoothResponse:
+        return SawtoothResponse(self.factor.min() * self._powers(self._scales, steps.size), real(0))
 
     def local(self, block: Block) -> Local:
         steps = block.steps
@@ -41,7 +41,9 @@ class Caputo(Term):
         if self.off_sigma:
             # The current step's curvature does not cancel then, so take it from the step before,
             # tapered by the ratio of the two sizes, which keeps a steep mesh stable.
-            bend = current * (2 * steps.sigma / (2 - self.orders) - 1) * real(steps.ahead > 0)
+            bend = (
+                current * (2 * steps.sigma / (2 - self.orders) - 1) * real(steps.curvature_next > 0)
+            )
             behind = bend * ratio(steps.size, steps.size + steps.size_before)
             weights += jnp.diag(bend - behind) - jnp.diag(behind[1:], -1)
             carried = -behind * real(np.arange(len(behind)) == 0)
@@ -53,7 +55,7 @@ class Caputo(Term):
     def rows(self, start: Array, changes: Array) -> Array:
         return jnp.diff(changes, axis=0)
 
-    def weights(self, steps: Steps, lags: Array, behind: Array) -> Array:
+    def weights(self, steps: StepTable, lags: Array, behind: Array) -> Array:
         # The step before the block comes first: its quadratic uses the block's first increment.
         sizes = jnp.concatenate([steps.size_before[:1], steps.size])[None, :]
         mean, tilt = jax.vmap(lambda order: power_moments(order, lags, sizes))(self.orders)
@@ -65,8 +67,10 @@ class Caputo(Term):
         # Steps grow, so the step before a block is at most 1 / block_size of it.
         return Compression(Chebyshev(8 if single_precision() else 12, 1 + 1 / block_size))
 
-    def moments(self, steps: Steps, span: Array, compression: Compression) -> Array:
-        before = jnp.where(steps.ahead[:1] > 0, steps.active[:1] * steps.size_before[:1], 0)
+    def moments(self, steps: StepTable, span: Array, compression: Compression) -> Array:
+        before = jnp.where(
+            steps.curvature_next[:1] > 0, steps.active[:1] * steps.size_before[:1], 0
+        )
         sizes = ratio(jnp.concatenate([before, steps.length]), span)
         ends = ratio(steps.remaining(), span)
         return _on_increments(steps, *compression.basis.step_moments(ends, sizes))[None]
@@ -75,8 +79,10 @@ class Caputo(Term):
         return self._powers((1 - self.orders) * self._scales, lags)
 
 
-def _on_increments(steps: Steps, mean: Array, tilt: Array) -> Array:
+def _on_increments(steps: StepTable, mean: Array, tilt: Array) -> Array:
     """Weights of the increments, from a kernel's moments on the steps that end at each node."""
     count = len(steps.size)
     own, next_one = (real(np.eye(count + 1, count, k)) for k in (-1, 0))
-    return mean[:, 1:] + dot(tilt, scaled(steps.ahead, next_one) - scaled(steps.share, own))
+    return mean[:, 1:] + dot(
+        tilt, scaled(steps.curvature_next, next_one) - scaled(steps.curvature_own, own)
+    )

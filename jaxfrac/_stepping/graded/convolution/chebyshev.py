@@ -12,10 +12,10 @@ from jaxfrac._core.numerics import dot, epsilon, real, trailing
 
 
 class Chebyshev(NamedTuple):
-    """`size` nodes of the first kind, on positions from 0 to `reach`."""
+    """`size` nodes of the first kind, on positions from 0 to `extent`."""
 
     size: int
-    reach: float = 1.0
+    extent: float = 1.0
 
     @property
     def _angles(self) -> np.ndarray:
@@ -23,7 +23,7 @@ class Chebyshev(NamedTuple):
 
     @property
     def positions(self) -> np.ndarray:
-        return self.reach * (1 + np.cos(self._angles)) / 2
+        return self.extent * (1 + np.cos(self._angles)) / 2
 
     @property
     def nodes(self) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfrac._core.numerics import dot, flat, put, ratio, real
-from jaxfrac._stepping.graded.steps import Block, Steps
+from jaxfrac._stepping.graded.blocks import Block, StepTable
 
 from .term import Compression, Term
 
@@ -48,7 +48,9 @@ class Clusters(eqx.Module):
         lags = jnp.concatenate([last, first[newest]])
         return lags, jnp.concatenate([self.lengths, self.lengths[newest]])
 
-    def absorb(self, term: Term, steps: Steps, rows: Array, age: Array, merge: Array) -> "Clusters":
+    def absorb(
+        self, term: Term, steps: StepTable, rows: Array, age: Array, merge: Array
+    ) -> "Clusters":
         """Merge two neighbours, and put the block that leaves its window in the freed slot."""
         basis, sets, _ = self.compression
         height = sets * basis.size

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfrac._core.numerics import dot, flat, put, ratio, real, single_precision, trailing
-from jaxfrac._stepping.graded.steps import Block, Layout, Steps
+from jaxfrac._stepping.graded.blocks import Block, Partition, StepTable
 
 from .clusters import Clusters, positive_length
 from .schedule import schedule
@@ -37,7 +37,7 @@ class Slots(eqx.Module):
 
 
 class History(eqx.Module):
-    steps: Steps  # (windows, block size)
+    steps: StepTable  # (windows, block size)
     ages: Array  # From each window's end to the present block's start.
     rows: tuple[Array, ...]  # For each term: (windows * rows of a block, *grid).
     # These have an entry for each term, or are empty in the direct history.
@@ -48,29 +48,29 @@ class History(eqx.Module):
 
     @staticmethod
     def start(
-        terms: Sequence[Term], steps: Steps, like: Array, layout: Layout, fast: bool
+        terms: Sequence[Term], steps: StepTable, like: Array, partition: Partition, fast: bool
     ) -> "tuple[History, Slots]":
         """The empty history for fields shaped `like`, and the slots of every block."""
-        blocks = sum(layout.blocks)
-        windows = _windows(layout, fast)
+        blocks = sum(partition.blocks)
+        windows = _windows(partition, fast)
         idle = jax.tree.map(lambda leaf: jnp.repeat(leaf[:1], windows, axis=0), steps)
         idle = eqx.tree_at(lambda table: table.active, idle, jnp.zeros_like(idle.active))
         t_end = lax.stop_gradient(steps.end[-1, -1])
         clusters, merges, polynomial = [], [], []
         for term in terms if fast else ():
-            compression = term.compression(layout.size)
-            slots, merge = schedule(layout, compression.longest)
+            compression = term.compression(partition.size)
+            slots, merge = schedule(partition, compression.longest)
             clusters.append(Clusters.empty(slots, like, compression))
             merges.append(jnp.asarray(merge, jnp.uint32))
             test = functools.partial(
-                type(term).is_polynomial, steps=sum(layout.counts), basis=compression.basis
+                type(term).is_polynomial, steps=sum(partition.counts), basis=compression.basis
             )
             polynomial.append(term.judge(test, t_end))
         history = History(
             idle,
             real(np.zeros(windows)),
             tuple(
-                jnp.zeros((windows * term.row_count(layout.size), *like.shape), like.dtype)
+                jnp.zeros((windows * term.row_count(partition.size), *like.shape), like.dtype)
                 for term in terms
             ),
             tuple(clusters),
@@ -78,7 +78,7 @@ class History(eqx.Module):
             t_end,
             real(np.zeros((len(terms), 2))),
         )
-        window = layout.segments if fast else np.minimum(np.arange(blocks), windows - 1)
+        window = partition.segments if fast else np.minimum(np.arange(blocks), windows - 1)
         return history, Slots(jnp.asarray(window, jnp.uint32), tuple(merges))
 
     def recall(self, terms: Sequence[Term], block: Block) -> "tuple[list[Recalled], History]":
@@ -170,14 +170,14 @@ class History(eqx.Module):
         return jnp.all(self.roughness[:, 0] <= tolerance * self.roughness[:, 1])
 
 
-def _windows(layout: Layout, fast: bool) -> int:
-    return len(layout.counts) if fast else sum(layout.blocks) - 1
+def _windows(partition: Partition, fast: bool) -> int:
+    return len(partition.counts) if fast else sum(partition.blocks) - 1
 
 
-def stored_rows(terms: Sequence[Term], layout: Layout, fast: bool) -> int:
+def stored_rows(terms: Sequence[Term], partition: Partition, fast: bool) -> int:
     """The number of fields that a history holds, which is also its cost for each step."""
-    total = sum(_windows(layout, fast) * term.row_count(layout.size) for term in terms)
+    total = sum(_windows(partition, fast) * term.row_count(partition.size) for term in terms)
     for term in terms if fast else ():
-        basis, sets, longest = term.compression(layout.size)
-        total += schedule(layout, longest).slots * sets * basis.size
+        basis, sets, longest = term.compression(partition.size)
+        total += schedule(partition, longest).slots * sets * basis.size
     return total

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfrac._stepping.graded.steps import Layout
+from jaxfrac._stepping.graded.blocks import Partition
 
 
 class Schedule(NamedTuple):
@@ -30,13 +30,13 @@ class _Cluster:
 
 
 @functools.lru_cache(maxsize=32)
-def schedule(layout: Layout, longest: float) -> Schedule:
+def schedule(partition: Partition, longest: float) -> Schedule:
     """Merge only when no slot is free, and add a slot only when no merge is allowed."""
     clusters: list[_Cluster] = []
     merges = []
     # Slots 0 and 1 start empty, and merging an empty slot changes nothing.
     free, slots = [1, 0], 2
-    for segment, blocks in enumerate(layout.blocks):
+    for segment, blocks in enumerate(partition.blocks):
         for block in range(blocks):
 
             def closeness(
@@ -46,7 +46,7 @@ def schedule(layout: Layout, longest: float) -> Schedule:
                 if older.segment != newer.segment:
                     return np.inf
                 # Steps after a break are tiny, so a finished segment never recedes.
-                total = layout.blocks[newer.segment]
+                total = partition.blocks[newer.segment]
                 present = now[1] if newer.segment == now[0] else total
                 return (newer.end - older.start) / min(present - newer.end, longest * total)
 

@@ -8,7 +8,7 @@ import equinox as eqx
 from jax import Array, lax
 
 from jaxfrac._core.numerics import dot, real
-from jaxfrac._stepping.graded.steps import Block, Steps
+from jaxfrac._stepping.graded.blocks import Block, StepTable
 
 from .chebyshev import Chebyshev
 
@@ -35,11 +35,11 @@ class Local(NamedTuple):
     carried: Array | None = None
 
 
-class Alternating(NamedTuple):
+class SawtoothResponse(NamedTuple):
     """For each step, about how strongly a term acts on a mode that changes sign at every step."""
 
-    damps: Array
-    feeds: Array  # For a term on the Laplacian, per unit of its eigenvalue.
+    damping: Array
+    amplification: Array  # For a term on the Laplacian, per unit of its eigenvalue.
 
 
 class Term(eqx.Module):
@@ -70,7 +70,7 @@ class Term(eqx.Module):
         return block
 
     @abc.abstractmethod
-    def alternating(self, steps: Steps) -> Alternating:
+    def sawtooth_response(self, steps: StepTable) -> SawtoothResponse:
         """At the worst point in space."""
 
     @abc.abstractmethod
@@ -86,7 +86,7 @@ class Term(eqx.Module):
         """What to remember of a block, from the value at its start and the change at each node."""
 
     @abc.abstractmethod
-    def weights(self, steps: Steps, lags: Array, behind: Array) -> Array:
+    def weights(self, steps: StepTable, lags: Array, behind: Array) -> Array:
         """(targets, rows): exact weights, given (targets, nodes) lags and a mask of the past."""
 
     @abc.abstractmethod
@@ -94,7 +94,7 @@ class Term(eqx.Module):
         """How old blocks are summarised."""
 
     @abc.abstractmethod
-    def moments(self, steps: Steps, span: Array, compression: Compression) -> Array:
+    def moments(self, steps: StepTable, span: Array, compression: Compression) -> Array:
         """(sets, cluster nodes, rows): rows to the moments of a cluster of length `span`."""
 
     @abc.abstractmethod

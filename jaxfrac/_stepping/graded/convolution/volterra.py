@@ -17,12 +17,12 @@ from jax.scipy.special import gammaln
 
 from jaxfrac._core.containment import contained
 from jaxfrac._core.numerics import dot, power, ratio, real, scaled, single_precision, trailing
-from jaxfrac._model.fields import Formula, Nudged
-from jaxfrac._stepping.graded.steps import Block, Steps
+from jaxfrac._model.fields import Formula, Perturbed
+from jaxfrac._stepping.graded.blocks import Block, StepTable
 
 from .chebyshev import Chebyshev
 from .power_law import binomial_series, power_moments
-from .term import Alternating, Compression, Local, Term
+from .term import Compression, Local, SawtoothResponse, Term
 
 # From weights and their lags to the weights times the kernel.
 _Weigh = Callable[[Array, Array], Array]
@@ -62,9 +62,9 @@ class Volterra(Term):
         return _judge(self, arguments, test=test)
 
     def collocated(self, block: Block) -> Block:
-        return block.at_reach()
+        return block.at_upper_limit()
 
-    def alternating(self, steps: Steps) -> Alternating:
+    def sawtooth_response(self, steps: StepTable) -> SawtoothResponse:
         """From the first harmonic of the zigzag, against the kernel's value at lag 0."""
         at_zero = self.apply(Volterra._with_kernel, real([1]), real([0]))[0]
         theta, instant = self._theta, self.factor * jnp.where(jnp.isfinite(at_zero), at_zero, 0)
@@ -72,7 +72,9 @@ class Volterra(Term):
         gain = 8 * jnp.exp(gammaln(1 - theta) + (theta - 3) * np.log(np.pi).item())
         # The 0.25 covers the modes next to it.
         phase = jnp.maximum(jnp.cos(np.pi * (steps.sigma + (theta - 1) / 2)) + 0.25, 0)
-        return Alternating(real(0), strength * gain * phase * steps.size * self._power(steps.size))
+        return SawtoothResponse(
+            real(0), strength * gain * phase * steps.size * self._power(steps.size)
+        )
 
     def _local_weights(self, block: Block, weigh: _Weigh) -> tuple[Array, Array]:
         """The weights of the block's nodes, and of each target's own value."""
@@ -110,7 +112,7 @@ class Volterra(Term):
     def rows(self, start: Array, changes: Array) -> Array:
         return start[None] + changes
 
-    def weights(self, steps: Steps, lags: Array, behind: Array) -> Array:
+    def weights(self, steps: StepTable, lags: Array, behind: Array) -> Array:
         lengths = behind[:, 1:] * steps.length[None, :] / (1 - self._theta)
         if self.singularity is None:
             return _on_nodes(lengths / 2, lengths / 2)
@@ -130,7 +132,7 @@ class Volterra(Term):
         # A user's kernel may vary as much at long lags as at short ones.
         return Compression(Chebyshev(10 if single_precision() else 16), sets, longest=1 / 6)
 
-    def moments(self, steps: Steps, span: Array, compression: Compression) -> Array:
+    def moments(self, steps: StepTable, span: Array, compression: Compression) -> Array:
         positions, sizes = ratio(steps.remaining(), span), ratio(steps.length, span)
         if self.kernel is None:
             mean, tilt = compression.basis.step_moments(positions[1:], sizes)
@@ -198,7 +200,7 @@ def _judge_jvp(primals: Any, tangents: Any, *, test: Callable[..., Any]) -> tupl
     term, arguments = lax.stop_gradient(primals)
     if term.kernel:
         moving = [part is not None for part in tangents[0].kernel.constants]
-        term = dataclasses.replace(term, kernel=Nudged.of(term.kernel, moving))
+        term = dataclasses.replace(term, kernel=Perturbed.of(term.kernel, moving))
     result = test(term, *arguments)
     return result, jax.tree.map(lambda _: None, result)
 

@@ -6,10 +6,11 @@ import equinox as eqx
 import jax
 
 from jaxfrac._core.arguments import Absent
-from jaxfrac._model.boundary import SIDES, Condition, Dirichlet, Neumann, Periodic, by_axis
-from jaxfrac._model.fields import Field, Formula, Table, to_field
-from jaxfrac._model.problem import Problem, as_tuple
-from jaxfrac._space.methods import Space, grid_shape
+from jaxfrac._space.haar.space import Space, grid_shape
+
+from .boundary import SIDES, Condition, Dirichlet, Neumann, Periodic, by_axis
+from .fields import Field, Formula, Table, to_field
+from .problem import Problem, as_tuple
 
 
 class Side(NamedTuple):

@@ -11,21 +11,20 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxfrac._core.numerics import dot, log, ratio, real
-
-from .mesh import Mesh
+from jaxfrac._stepping.meshes.graded import Mesh
 
 DAMPED_STEPS = 4
 
 
-class Layout(NamedTuple):
+class Partition(NamedTuple):
     """Blocks of `size` steps. None crosses a break: a segment's first starts with idle steps."""
 
     counts: tuple[int, ...]
     size: int
 
     @staticmethod
-    def fitting(counts: tuple[int, ...], largest: int) -> "Layout":
-        return Layout(counts, math.ceil(max(counts) / math.ceil(max(counts) / largest)))
+    def fitting(counts: tuple[int, ...], largest: int) -> "Partition":
+        return Partition(counts, math.ceil(max(counts) / math.ceil(max(counts) / largest)))
 
     @property
     def blocks(self) -> tuple[int, ...]:
@@ -46,7 +45,7 @@ class Scheme(eqx.Module):
     damped: bool = eqx.field(static=True)
 
 
-class Steps(eqx.Module):
+class StepTable(eqx.Module):
     """What the scheme needs to know of each step. The last axis runs over a block."""
 
     active: Array  # One, or zero for an idle step, which takes no time.
@@ -54,16 +53,16 @@ class Steps(eqx.Module):
     size_before: Array
     sigma: Array
     # The quadratic on step j has the slope d_j / size_j + (s - midpoint) * 2 / size_j**2 *
-    # (ahead_{j+1} * d_{j+1} - share_j * d_j), in terms of the increments d.
-    share: Array
-    ahead: Array
+    # (curvature_next_{j+1} * d_{j+1} - curvature_own_j * d_j), in terms of the increments d.
+    curvature_own: Array
+    curvature_next: Array
     target: Array  # t_{n + sigma}
     end: Array  # t_{n + 1}
     node: Array
-    # Volterra integrals run to t_{n + reach}, and take the part `lean` from the step before.
+    # Volterra integrals run to t_{n + upper_limit}, and take `previous_share` from the step before.
     # None if there are none, or if that is always the target. See `stabilise`.
-    reach: Array | None = None
-    lean: Array | None = None
+    upper_limit: Array | None = None
+    previous_share: Array | None = None
 
     @property
     def length(self) -> Array:
@@ -75,23 +74,25 @@ class Steps(eqx.Module):
         return dot(self.length, real(np.tri(count, count + 1)))
 
 
-def tabulate(mesh: Mesh, layout: Layout, scheme: Scheme, orders: Array, capacities: Array) -> Steps:
+def tabulate(
+    mesh: Mesh, partition: Partition, scheme: Scheme, orders: Array, capacities: Array
+) -> StepTable:
     """All steps, as arrays of shape (blocks, block size)."""
     first = np.concatenate(
         [
-            count - layout.size * np.arange(blocks, 0, -1) + 1
-            for count, blocks in zip(layout.counts, layout.blocks, strict=True)
+            count - partition.size * np.arange(blocks, 0, -1) + 1
+            for count, blocks in zip(partition.counts, partition.blocks, strict=True)
         ]
     )
-    segment = jnp.asarray(layout.segments)[:, None]
-    place = jnp.asarray(first)[:, None] + jnp.arange(-1, layout.size + 1)[None, :]
+    segment = jnp.asarray(partition.segments)[:, None]
+    place = jnp.asarray(first)[:, None] + jnp.arange(-1, partition.size + 1)[None, :]
     sizes, times = mesh.size(segment, place), mesh.time(segment, jnp.maximum(place, 0))
     before, size, after = sizes[:, :-2], sizes[:, 1:-1], sizes[:, 2:]
     active, k, count = place[:, 1:-1] > 0, jnp.maximum(place[:, 1:-1], 1), mesh.count(segment)
     # The last step before a break stays linear, since the quadratic would reach across the kink.
-    share = jnp.where(scheme.quadratic & (k < count), ratio(size, size + after), 0)
-    ahead = ratio(before, before + size) * ratio(before, size)
-    ahead = jnp.where(scheme.quadratic & (k > 1), ahead, 0)
+    curvature_own = jnp.where(scheme.quadratic & (k < count), ratio(size, size + after), 0)
+    curvature_next = ratio(before, before + size) * ratio(before, size)
+    curvature_next = jnp.where(scheme.quadratic & (k > 1), curvature_next, 0)
     sigma = (
         superconvergent_sigma(orders, capacities, size) if scheme.sigma is None else scheme.sigma
     )
@@ -104,7 +105,9 @@ def tabulate(mesh: Mesh, layout: Layout, scheme: Scheme, orders: Array, capaciti
     # Data need not be defined at time zero, so idle steps read them where the first real one does.
     end = mesh.inside(segment, jnp.where(active, times[:, 1:-1], times[:, 1:-1] + size))
     node = mesh.node(segment, k)
-    return Steps(real(active), size, before, sigma, share, ahead, target, end, node)
+    return StepTable(
+        real(active), size, before, sigma, curvature_own, curvature_next, target, end, node
+    )
 
 
 def superconvergent_sigma(orders: Array, capacities: Array, size: Array) -> Array:
@@ -132,13 +135,13 @@ def superconvergent_sigma(orders: Array, capacities: Array, size: Array) -> Arra
 class Block(eqx.Module):
     """One block. Its unknowns are the changes `z_n = u^{n + sigma} - u(block start)`."""
 
-    steps: Steps
+    steps: StepTable
     lags: Array  # (steps, nodes): from each node to each target; meaningless where not `behind`.
     to_nodes: Array  # (nodes, steps): z to u^n - u(block start).
     to_targets: Array  # (steps, steps): the identity, unless the targets have been moved.
 
     @staticmethod
-    def of(steps: Steps) -> "Block":
+    def of(steps: StepTable) -> "Block":
         count = len(steps.size)
         earlier = real(np.tri(count, k=-1))
         between = dot(earlier * steps.length[None, :], real(np.tri(count, count + 1)))
@@ -153,13 +156,13 @@ class Block(eqx.Module):
         ends = lax.scan(extend, start, (identity, steps.sigma))[1]
         return Block(steps, lags, jnp.concatenate([start[None], ends]), identity)
 
-    def at_reach(self) -> "Block":
-        """The same block and unknowns, with its targets moved to `steps.reach`."""
-        if self.steps.reach is None:
+    def at_upper_limit(self) -> "Block":
+        """The same block and unknowns, with its targets moved to `steps.upper_limit`."""
+        if self.steps.upper_limit is None:
             return self
-        further = (self.steps.reach - self.steps.sigma)[:, None]
+        further = (self.steps.upper_limit - self.steps.sigma)[:, None]
         return Block(
-            dataclasses.replace(self.steps, sigma=self.steps.reach),
+            dataclasses.replace(self.steps, sigma=self.steps.upper_limit),
             self.lags + further * self.steps.size[:, None],
             self.to_nodes,
             self.to_targets + further * jnp.diff(self.to_nodes, axis=0),

@@ -20,10 +20,10 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxfrac._core.numerics import dot, real, real_dtype, scaled, zero_unless
 from jaxfrac._core.status import Status
 from jaxfrac._space.collocation.operator import Operator
-from jaxfrac._space.collocation.solvers import LinearSolver
-from jaxfrac._space.linear.krylov import Outcome
+from jaxfrac._space.linear.krylov import LinearSolution
+from jaxfrac._space.linear.solve import LinearSolver
 
-from .memory import Coupling, observe
+from .coupling import Coupling, observe
 from .newton import Nonlinearity, newton
 
 SOLVED_BLOCK = "jaxfrac_solved_block"
@@ -123,7 +123,7 @@ class BlockSystem(eqx.Module):
                 if not self.solver.is_direct(operator):
                     known = jnp.where(healthy, known, 0)
 
-                def solve(operator: Operator) -> Outcome:
+                def solve(operator: Operator) -> LinearSolution:
                     guess = dot(extrapolation[step], solved)
                     return self.solver.solve(operator, known, guess, transposed)
 

@@ -10,17 +10,17 @@ from jaxfrac._core import status as rules
 from jaxfrac._core.containment import contained
 from jaxfrac._core.numerics import leading, real, trailing
 from jaxfrac._core.status import Inspector, Rule, Status, finite, positive
+from jaxfrac._model.equation import Equation, Side
 from jaxfrac._model.fields import Field, Formula, Table, separate
 from jaxfrac._space.collocation.axis import take
-from jaxfrac._space.collocation.grid import Data, Grid
+from jaxfrac._space.collocation.basis import Data, Grid
 from jaxfrac._space.collocation.operator import Operator
 from jaxfrac._space.collocation.walls import Balance
-from jaxfrac._space.methods import Space
+from jaxfrac._space.haar.space import Space
 
-from .convolution.caputo import Caputo
-from .convolution.term import Term
-from .convolution.volterra import Volterra
-from .equation import Equation, Side
+from .graded.convolution.caputo import Caputo
+from .graded.convolution.term import Term
+from .graded.convolution.volterra import Volterra
 
 
 def _evaluate(formula: Formula, *arguments: Array) -> Array:

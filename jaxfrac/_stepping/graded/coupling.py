@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfrac._core.numerics import dot, trailing
-from jaxfrac._space.collocation.grid import Grid
+from jaxfrac._space.collocation.basis import Grid
 
-from .steps import Steps
+from .blocks import StepTable
 
 
 def observe(grid: Grid, padded: Array, on_laplacian: bool) -> Array:
@@ -51,10 +51,11 @@ class Integral(NamedTuple):
     coupling: Coupling
     known: Array
 
-    def at_targets(self, steps: Steps, before: Array) -> "Integral":
-        """Interpolate back from `steps.reach`. `before` is the last value of the last block."""
-        assert steps.lean is not None
-        own, previous = 1 - steps.lean, jnp.where(steps.ahead > 0, steps.lean, 0)
+    def at_targets(self, steps: StepTable, before: Array) -> "Integral":
+        """Interpolate back from the upper limits. `before` is the last block's last value."""
+        assert steps.previous_share is not None
+        own = 1 - steps.previous_share
+        previous = jnp.where(steps.curvature_next > 0, steps.previous_share, 0)
 
         def blend(rows: Array, first: Array) -> Array:
             earlier = jnp.concatenate([first, rows[:-1]])

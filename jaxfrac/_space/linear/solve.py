@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfrac._core.numerics import epsilon, single_precision
-from jaxfrac._space.linear.krylov import Outcome, iterate
-from jaxfrac._space.linear.tridiagonal import Solve
+from jaxfrac._space.collocation.basis import Grid
+from jaxfrac._space.collocation.block_elimination import solve_by_blocks, stored_numbers
+from jaxfrac._space.collocation.lines import line_solver
+from jaxfrac._space.collocation.modes import Modes, modal_solver, modes_of
+from jaxfrac._space.collocation.operator import Operator
 
-from .block_elimination import solve_by_blocks, stored_numbers
-from .grid import Grid
-from .lines import line_solver
-from .modes import Modes, modal_solver, modes_of
-from .operator import Operator
+from .krylov import LinearSolution, iterate
+from .tridiagonal import Solve
 
 # Block elimination stands by only where its factors fit in 512 MiB of float64.
 _LARGEST_FALLBACK = 2**26
@@ -40,14 +40,14 @@ class LinearSolver(eqx.Module):
 
     def solve(
         self, operator: Operator, rhs: Array, guess: Array, transposed: bool = False
-    ) -> Outcome:
+    ) -> LinearSolution:
         if self.is_direct(operator):
             direct = (
                 _dense_solver(operator, transposed)
                 if self.dense
                 else self.approximate(operator, transposed)
             )
-            return Outcome(direct(rhs), jnp.bool_(True), jnp.int32(0))
+            return LinearSolution(direct(rhs), jnp.bool_(True), jnp.int32(0))
 
         def apply(c: Array) -> Array:
             return operator.apply(c, transposed)
@@ -62,20 +62,20 @@ class LinearSolver(eqx.Module):
         can_fall_back = grid.rank == 2 and stored_numbers(grid) <= _LARGEST_FALLBACK
         # Past this many iterations, block elimination is the cheaper way.
         limit = 64 + max(grid.shape) if can_fall_back else _MOST_ITERATIONS
-        outcome = iterate(apply, self.approximate(operator, transposed), rhs, guess, limit)
-        outcome = outcome._replace(converged=outcome.converged & solves(outcome.solution))
+        result = iterate(apply, self.approximate(operator, transposed), rhs, guess, limit)
+        result = result._replace(converged=result.converged & solves(result.solution))
         if not can_fall_back:
-            return outcome
+            return result
 
-        def fall_back(state: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
-            tried, outcome = state
+        def fall_back(state: tuple[Array, LinearSolution]) -> tuple[Array, LinearSolution]:
+            tried, result = state
             # Tied to the loop's state, or XLA would hoist the factorisation and always run it.
             tied, _ = lax.optimization_barrier((operator, tried))
             solution = solve_by_blocks(tied, rhs, transposed)
-            return ~tried, Outcome(solution, solves(solution), outcome.iterations)
+            return ~tried, LinearSolution(solution, solves(solution), result.iterations)
 
         # A loop of no pass or one, since under vmap a cond would run both branches every time.
-        return lax.while_loop(lambda state: ~state[0], fall_back, (outcome.converged, outcome))[1]
+        return lax.while_loop(lambda state: ~state[0], fall_back, (result.converged, result))[1]
 
     def approximate(self, operator: Operator, transposed: bool = False) -> Solve:
         """The structured solve, with its lines along whichever axis suits the operator."""

@@ -4,10 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfrac._core.numerics import real
-
-from .axis import Axis, take
-from .grid import Grid
-from .walls import Balance, spline_wall
+from jaxfrac._space.collocation.axis import Axis, take
+from jaxfrac._space.collocation.basis import Grid
+from jaxfrac._space.collocation.walls import Balance, spline_wall
 
 
 def haar_coefficients(grid: Grid, values: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfrac._core.numerics import leading, trailing
-from jaxfrac._space.methods import Haar, Space, cells
+from jaxfrac._space.haar.space import Haar, Space, cells
 
 from .axis import Axis, take
 from .walls import Balance, difference_wall, spline_wall

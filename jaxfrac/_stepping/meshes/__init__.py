@@ -1,0 +1,1 @@
+"""Meshes in time, as users state them and as steppers read them."""
