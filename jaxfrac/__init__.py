@@ -2,27 +2,37 @@
 
 from . import models
 from ._fitting import FitResult, Observations, fit
-from ._model.boundary import Dirichlet, Neumann, Periodic, Robin
+from ._model.boundary import Dirichlet, Flux, Neumann, Periodic, Robin
+from ._model.media import Gridded, Piecewise, Point
 from ._model.problem import Memory, Problem
 from ._solve.convergence import convergence
 from ._solve.entry import solve
 from ._solve.solution import Solution
-from ._space.haar.space import FiniteDifference, Haar
+from ._space.differences.space import FiniteDifference
+from ._space.haar.space import Haar
+from ._space.volumes.space import FiniteVolume
 from ._stepping.meshes.graded import Graded
+from ._stepping.meshes.steps import Steps
 
 __all__ = [
     "Dirichlet",
     "FiniteDifference",
+    "FiniteVolume",
     "FitResult",
+    "Flux",
     "Graded",
+    "Gridded",
     "Haar",
     "Memory",
     "Neumann",
     "Observations",
     "Periodic",
+    "Piecewise",
+    "Point",
     "Problem",
     "Robin",
     "Solution",
+    "Steps",
     "convergence",
     "fit",
     "models",

@@ -1,20 +1,18 @@
 """Physical models, each a `Problem` made from its parameters."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from ._core.arguments import FieldLike, as_scalar, is_traced
+from ._core.arguments import as_scalar, is_traced
 from ._model.boundary import GROUNDED, BoundaryLike
-from ._model.fields import to_field
+from ._model.fields import Drift
+from ._model.media import AXES, FieldLike, Point, as_function
 from ._model.problem import Memory, Problem
+from ._model.recording import to_formula
 
 __all__ = ["fokker_planck", "viscoelastic"]
 
@@ -26,50 +24,40 @@ def fokker_planck(
     domain: Sequence[Any] | ArrayLike,
     diffusion: ArrayLike = 1.0,
     friction: ArrayLike = 1.0,
-    initial: FieldLike = 0.0,
+    initial: FieldLike | Point = 0.0,
     boundary: BoundaryLike = GROUNDED,
 ) -> Problem:
-    """The fractional Fokker-Planck equation for a density P in a potential U, in 1D or 2D:
+    """The fractional Fokker-Planck equation for a density P in a potential U:
 
         d^alpha P = diffusion * lap P + div(P grad U) / friction
 
-    `potential` is a function of `x[, y]`, whose derivatives come from autodiff. `diffusion` is
-    K_alpha and `friction` is eta_alpha. The paper's Example 5 is:
+    `potential` is a function of `x[, y, z]`, whose derivatives come from autodiff. `diffusion` is
+    K_alpha and `friction` is eta_alpha. A reflecting wall is `Flux()`. On `FiniteVolume`,
+    probability is conserved to rounding, and the potential may have kinks. The paper's Example 5:
 
     >>> problem = fokker_planck(
     ...     0.5, lambda x: jnp.cos(x) - 6 * x, domain=(1, 11), diffusion=2.0, friction=6.0,
     ...     initial=0.1, boundary=Dirichlet(0.1),
     ... )
     """
-    dimensions = len(Problem(domain, alpha).domain)
-    if not callable(potential):
-        raise TypeError(f"potential must be a function of x[, y], not {potential!r}")
-    energy: Any = to_field("potential", potential, "xy"[:dimensions])
+    point = AXES[: len(Problem(domain, alpha).domain)]
+    energy = to_formula("potential", as_function("potential", potential, "x[, y, z]"), point)
     friction = as_scalar("friction", friction)
     if not is_traced(friction) and not 0 < friction < math.inf:
         raise ValueError(f"friction must be positive and finite; got {friction}")
-    # Partials keep the parameters as pytree leaves, so the problem can pass through jit and vmap.
-    drift = tuple(Partial(_DRIFTS[axis], energy, friction) for axis in range(dimensions))
+    slopes = [
+        to_formula("potential", jax.grad(lambda *at: energy(*at), axis), point)
+        for axis in range(len(point))
+    ]
     return Problem(
         domain,
         alpha,
         diffusion=as_scalar("diffusion", diffusion),
-        velocity=drift,
-        reaction=Partial(_divergence, drift),
+        velocity=tuple(Drift(energy, slope, friction) for slope in slopes),
         initial=initial,
         boundary=boundary,
+        conservative=True,
     )
-
-
-def _drift(axis: int, energy: Any, friction: Array, *point: Array) -> Array:
-    return -jax.grad(energy, axis)(*point) / friction
-
-
-_DRIFTS = (functools.partial(_drift, 0), functools.partial(_drift, 1))
-
-
-def _divergence(drift: Sequence[Any], *point: Array) -> Array:
-    return jnp.stack([jax.grad(part, axis)(*point) for axis, part in enumerate(drift)]).sum()
 
 
 def viscoelastic(

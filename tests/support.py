@@ -6,6 +6,9 @@ import numpy as np
 from jax.scipy.special import beta, gamma
 
 import jaxfrac as jf
+from jaxfrac._core.status import Inspector
+from jaxfrac._model.equation import state_model
+from jaxfrac._stepping.assembly import Assembly
 
 SQUARE = [(0.0, 1.0), (0.0, 1.0)]
 NORMALS = {"left": (0, -1), "right": (0, 1), "bottom": (1, -1), "top": (1, 1)}
@@ -13,6 +16,12 @@ NORMALS = {"left": (0, -1), "right": (0, 1), "bottom": (1, -1), "top": (1, 1)}
 
 def sine(*point):
     return jnp.prod(jnp.sin(jnp.pi * jnp.stack(point)))
+
+
+def assemble(problem, space):
+    """What a stepper sees of a problem."""
+    build = jax.jit(lambda *given: Assembly.build(*given, jnp.ones(()), Inspector()))
+    return build(state_model(problem).members[0], space)
 
 
 def assert_close(computed, expected, tolerance):

@@ -10,19 +10,26 @@ import jaxfrac as jf
 
 SIGNATURES = {
     jf.Problem: "(domain, alpha, *, diffusion=1.0, velocity=0.0, reaction=0.0, source=0.0, "
-    "initial=0.0, boundary=Dirichlet(), memory=None, capacity=1.0, nonlinear=None)",
+    "initial=0.0, boundary=Dirichlet(), memory=None, capacity=1.0, nonlinear=None, "
+    "conservative=False, geometry='cartesian', initial_rate=None)",
     jf.Memory: "(kernel=1.0, weight=1.0, singularity=0.0, acts_on='u')",
     jf.Dirichlet: "(value=0.0)",
     jf.Neumann: "(value=0.0)",
     jf.Robin: "(a, b, value=0.0)",
     jf.Periodic: "()",
+    jf.Flux: "(value=0.0, storage=0.0)",
+    jf.Piecewise: "(edges, values, along='x')",
+    jf.Point: "(at, amount=1.0)",
+    jf.Gridded: "(values, *, x=None, y=None, z=None, t=None)",
+    jf.FiniteVolume: "(cells=None, *, edges=None)",
+    jf.Steps: "(times)",
     jf.Graded: "(t_end, steps, grading=None, breaks=())",
     jf.FiniteDifference: "(intervals)",
     jf.Haar: "(points, order=2)",
     jf.solve: "(problem, time, space, *, scheme='l2-1sigma', sigma=None, history='auto', "
-    "linear_solver='auto', save_at=None, progress=False)",
+    "linear_solver='auto', save_at=None, progress=False, estimate_error=False)",
     jf.Solution.__call__: "(*point)",
-    jf.Solution.plot: "(t=None, ax=None)",
+    jf.Solution.plot: "(t=None, ax=None, *, x=None, y=None, z=None)",
     jf.convergence: "(problem, time, space, exact=None, levels=4, refine='time', **options)",
     jf.Observations: "(*, t, x, y=None, u, sigma=None, z=None)",
     jf.Observations.from_csv: "(path, *, t='t', x='x', y=None, u='u', sigma=None, decimal=None, "
@@ -44,13 +51,15 @@ def public(owner):
 
 def test_public_names():
     names = (
-        "Dirichlet FiniteDifference FitResult Graded Haar Memory Neumann Observations Periodic "
-        "Problem Robin Solution convergence fit models solve"
+        "Dirichlet FiniteDifference FiniteVolume FitResult Flux Graded Gridded Haar Memory Neumann "
+        "Observations Periodic Piecewise Point Problem Robin Solution Steps convergence fit models "
+        "solve"
     )
     assert public(jf) == " ".join(jf.__all__) == names
     assert jf.models.__all__ == ["fokker_planck", "viscoelastic"]
-    assert (
-        public(jf.Solution) == "domain haar_coefficients message ok plot status t to_xarray u x y"
+    assert public(jf.Solution) == (
+        "domain error flux haar_coefficients integral message ok plot status steps t to_xarray u "
+        "x y z"
     )
     data = jf.Observations(t=[1, 2], x=0, u=[1, 2.1])
     assert public(data) == "from_csv missing sigma t u x y z"

@@ -1,22 +1,24 @@
 """Turning what users pass into pytree leaves, with errors that name the argument."""
 
 import numbers
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from .status import Rule, describe
-
-FieldLike: TypeAlias = ArrayLike | Sequence[Any] | Callable[..., Any]
 
 
 @jax.tree_util.register_static
 class Absent(float):
     """A literal zero. It is no pytree leaf, so the term it switches off is never compiled."""
+
+
+@jax.tree_util.register_static
+class Name(str):
+    """A method's name, in a place that may also hold a pytree."""
 
 
 def is_traced(tree: Any) -> bool:
@@ -49,7 +51,7 @@ def check(rule: Rule, value: Any) -> None:
     values = np.asarray(value)
     holds = np.asarray(rule.holds(values))
     if not holds.all():
-        raise ValueError(f"{describe(rule.status)}; got {values[~holds].flat[0]:g}")
+        raise ValueError(f"{describe(rule.status)}; got {values[~holds].flat[0]:g}{rule.hint}")
 
 
 def as_scalar(name: str, value: Any, rule: Rule | None = None) -> Any:
@@ -58,15 +60,6 @@ def as_scalar(name: str, value: Any, rule: Rule | None = None) -> Any:
         raise ValueError(f"{name} must be one number, not an array of shape {array.shape}")
     if rule:
         check(rule, array)
-    return array
-
-
-def as_field(name: str, value: Any, rule: Rule) -> Any:
-    if callable(value):
-        # A bare function is not a valid argument of jax.jit; a Partial is.
-        return jax.tree_util.Partial(value) if jax.tree_util.all_leaves([value]) else value
-    array = as_array(name, value)
-    check(rule, array)
     return array
 
 
@@ -86,9 +79,9 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return int(array)
 
 
-def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+def check_choice(name: str, value: Any, choices: Sequence[Any], *others: str) -> None:
     if not isinstance(value, str | numbers.Integral) or value not in choices:
-        listed = ", ".join(map(repr, choices))
+        listed = ", ".join([*map(repr, choices), *others])
         raise ValueError(f"{name} must be one of {listed}; got {value!r}")
 
 

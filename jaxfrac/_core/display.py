@@ -16,6 +16,8 @@ def brief(value: Any) -> str:
         return f"({', '.join(map(brief, value))}{',' * (len(value) == 1)})"
     if isinstance(value, dict):
         return f"{{{', '.join(f'{key!r}: {brief(item)}' for key, item in value.items())}}}"
+    if isinstance(value, Specification):
+        return repr(value)
     if isinstance(value, jax.tree_util.Partial):
         value = value.func
     if callable(value):

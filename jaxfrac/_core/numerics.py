@@ -91,3 +91,11 @@ log.defjvps(lambda tangent, _, value: tangent * ratio(real(1), value))
 
 def power(base: Array, exponent: ArrayLike) -> Array:
     return jnp.exp(exponent * log(base))
+
+
+def subdivided(nodes: Any, factor: int) -> Any:
+    """With each interval cut into equal parts. NumPy's arrays stay NumPy's."""
+    xp = np if isinstance(nodes, np.ndarray) else jnp
+    shares = (np.arange(factor) / factor).astype(xp.result_type(nodes, 0.0))
+    inner = nodes[:-1, None] + xp.diff(nodes)[:, None] * shares[None, :]
+    return xp.concatenate([inner.ravel(), nodes[-1:]])

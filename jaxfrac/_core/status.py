@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .numerics import real
+from .numerics import real, single_precision
 
 _NO_TIME = -1.0  # Not NaN, which would trip jax_debug_nans on every solve.
 ENABLE_FLOAT64 = 'enable float64 with jax.config.update("jax_enable_x64", True) at start-up'
 
 
 class Status(enum.IntEnum):
-    """Codes below `BLOW_UP` blame the input. The numbers are public: never reuse one."""
+    """Codes from 30 to 49 blame the run, and others the input. They are public: never reuse one."""
 
     OK = 0
     ALPHA = 1
@@ -40,14 +40,31 @@ class Status(enum.IntEnum):
     SOURCE = 18
     BOUNDARY = 19
     NONLINEAR = 20
+    EDGES = 21
+    RADIUS = 22
+    POINT = 23
+    COORDINATES = 24
+    STORAGE = 25
+    ROUGH_COEFFICIENT = 26
+    TIMES = 27
+    TOLERANCE = 28
+    PRECISION = 29
     BLOW_UP = 30
     UNSTABLE = 31
     LINEAR_SOLVER = 32
     NEWTON = 33
     COMPRESSION = 34
+    MAX_STEPS = 35
+    NEGATIVE_DIFFUSION = 36
+    ROUGH_KERNEL = 37
+    TIME_SCALES = 38
+    WAVE_ORDER = 50
+    INITIAL_RATE = 51
+    SHARED_DOMAIN = 52
 
 
 _NOT_FINITE = "is not finite (NaN or infinite){when}; give finite values on the whole domain"
+_OVERFLOW = f". Or u, from about 1e20 on, overflows float32: rescale it, or {ENABLE_FLOAT64}"
 _MESSAGES = {
     Status.OK: "the solve succeeded",
     Status.ALPHA: "alpha must lie in (0, 1]",
@@ -76,12 +93,30 @@ _MESSAGES = {
     Status.SOURCE: f"source {_NOT_FINITE}",
     Status.BOUNDARY: f"the boundary value {_NOT_FINITE}",
     Status.NONLINEAR: (
-        "nonlinear, or its derivative in u, is not finite (NaN or infinite){when}; "
-        "define it for every value that u takes"
+        "nonlinear, or its derivative in u, is not finite (NaN or infinite){when}; define it, "
+        "and any coupling or Nonlinear, for every value that u takes"
+    ),
+    Status.EDGES: "edges must increase from the low end of the domain to its high end",
+    Status.RADIUS: (
+        "the radius, which is the first axis, cannot be negative; to reach the axis, start the "
+        "domain at a plain 0"
+    ),
+    Status.POINT: "a Point must lie in the domain; move it, or widen the domain",
+    Status.COORDINATES: "the coordinates of a Piecewise or a Gridded must be finite and increase",
+    Status.STORAGE: "a wall's storage must be finite, and not negative",
+    Status.ROUGH_COEFFICIENT: (
+        "with conservative=True, differences and Haar need a diffusion and a velocity that are "
+        "smooth on the grid; use FiniteVolume, with Piecewise for layers"
+    ),
+    Status.TIMES: "the times of Steps must be finite, start at 0 and increase",
+    Status.TOLERANCE: "rtol and atol must be finite and not negative, and rtol below 1",
+    Status.PRECISION: (
+        "the tolerance is below what the precision allows: rtol must be at least 1e-11 in float64 "
+        f"and 1e-5 in float32. Raise rtol or atol, or {ENABLE_FLOAT64}"
     ),
     Status.BLOW_UP: (
         "the solution blows up{when}; check the signs of reaction, memory and nonlinear, "
-        "or stop at an earlier t_end"
+        "or stop at an earlier t_end{overflow}"
     ),
     Status.UNSTABLE: (
         "the solution grows faster than the time step can follow{when}: it blows up, or it needs "
@@ -93,22 +128,42 @@ _MESSAGES = {
     ),
     Status.NEWTON: (
         "Newton's method for nonlinear did not converge{when}: the solution blows up, "
-        "or it needs more steps"
+        "or it needs more steps{overflow}"
     ),
     Status.COMPRESSION: (
         "the memory kernel is too rough for the fast history (a kink, a narrow peak or fast "
         'oscillation); pass history="direct"'
     ),
+    Status.MAX_STEPS: (
+        "Adaptive ran out of steps{when}; raise max_steps or rtol, and name in breaks any times at "
+        "which the data jump"
+    ),
+    Status.NEGATIVE_DIFFUSION: (
+        "the diffusion turns negative or is not finite{when}, which makes the problem ill posed; "
+        "define it for every time and every value that u takes. Only FiniteVolume lets it vanish"
+    ),
+    Status.ROUGH_KERNEL: (
+        "the memory kernel varies too fast for these steps (a jump, a narrow peak or fast "
+        'oscillation); take more steps, or use Graded with history="direct"'
+    ),
+    Status.TIME_SCALES: (
+        "the run spans too many decades of time for this tolerance; raise rtol, or pass save_at "
+        "without the earliest times"
+    ),
+    Status.WAVE_ORDER: "with initial_rate, alpha must lie in (0, 2]",
+    Status.INITIAL_RATE: f"initial_rate {_NOT_FINITE}",
+    Status.SHARED_DOMAIN: "members of a System must share one domain",
 }
 
 
 def describe(code: int, time: float = _NO_TIME) -> str:
     when = "" if time < 0 else f" at t = {time:.6g}"
-    return _MESSAGES[Status(code)].format(when=when)
+    overflow = _OVERFLOW if single_precision() else ""
+    return _MESSAGES[Status(code)].format(when=when, overflow=overflow)
 
 
 def failure(code: int, time: float) -> Exception:
-    kind = ValueError if code < Status.BLOW_UP else RuntimeError
+    kind = RuntimeError if Status.BLOW_UP <= code < Status.WAVE_ORDER else ValueError
     return kind(describe(code, time))
 
 
@@ -118,6 +173,7 @@ class Rule(NamedTuple):
     status: Status
     holds: Callable[[Any], Any]
     stand_in: float
+    hint: str = ""  # Follows the offending value.
 
 
 def finite(status: Status) -> Rule:
@@ -128,10 +184,20 @@ def positive(status: Status) -> Rule:
     return Rule(status, lambda value: (value > 0) & (value < math.inf), 1.0)
 
 
-ALPHA = Rule(Status.ALPHA, lambda alpha: (alpha > 0) & (alpha <= 1), 1.0)
+def not_negative(status: Status) -> Rule:
+    return Rule(status, lambda value: (value >= 0) & (value < math.inf), 1.0)
+
+
+ALPHA = Rule(
+    Status.ALPHA,
+    lambda alpha: (alpha > 0) & (alpha <= 1),
+    1.0,
+    ". For an order up to 2, give initial_rate.",
+)
+WAVE_ORDER = Rule(Status.WAVE_ORDER, lambda alpha: (alpha > 0) & (alpha <= 2), 1.0)
 SIGMA = Rule(Status.SIGMA, ALPHA.holds, 1.0)
 GRADING = Rule(Status.GRADING, lambda grading: (grading >= 1) & (grading < math.inf), 1.0)
-CAPACITY = Rule(Status.CAPACITY, lambda capacity: (capacity >= 0) & (capacity < math.inf), 1.0)
+CAPACITY = not_negative(Status.CAPACITY)
 SINGULARITY = Rule(Status.SINGULARITY, lambda theta: (theta >= 0) & (theta < 1), 0.0)
 
 

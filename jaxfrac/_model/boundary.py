@@ -4,34 +4,26 @@ import difflib
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
-from jax.typing import ArrayLike
-
-from jaxfrac._core.arguments import (
-    FieldLike,
-    as_field,
-    as_scalar,
-    check_type,
-    is_traced,
-    unless_zero,
-)
+from jaxfrac._core.arguments import check_type, is_traced, unless_zero
 from jaxfrac._core.display import Specification
-from jaxfrac._core.status import Status, describe, finite
+from jaxfrac._core.status import Rule, Status, describe, finite, not_negative
 
-SIDES = (("left", "right"), ("bottom", "top"))
+from .media import FieldLike, as_uniform_field
+
+SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
+
+
+def _on_wall(name: str, value: FieldLike, rule: Rule) -> Any:
+    hint = ' State sides apart as boundary={"left": ..., "right": ...}.'
+    return unless_zero(value, as_uniform_field(name, value, rule, hint))
 
 
 def _as_value(value: FieldLike) -> Any:
-    field = as_field("the boundary value", value, finite(Status.BOUNDARY))
-    if not callable(field) and field.ndim:
-        raise ValueError(
-            "the boundary value must be one number or a function of (x[, y], t), not an array of "
-            f'shape {field.shape}. State sides apart as boundary={{"left": ..., "right": ...}}.'
-        )
-    return unless_zero(value, field)
+    return _on_wall("the boundary value", value, finite(Status.BOUNDARY))
 
 
 class Dirichlet(Specification):
-    """The condition `u = value`, where `value` is a number or a function of `(x[, y], t)`.
+    """The condition `u = value`, where `value` is a number or a function of `(x[, y, z], t)`.
 
     >>> Dirichlet(lambda x, t: 1 + x * t)
     Dirichlet(value=<lambda>)
@@ -46,7 +38,7 @@ class Dirichlet(Specification):
 class Neumann(Specification):
     """The condition `du/dn = value`, with `n` the outward normal: on the left, `-du/dx = value`.
 
-    `value` is a number or a function of `(x[, y], t)`. A wall with no diffusive flux is:
+    `value` is a number or a function of `(x[, y, z], t)`. A wall with no diffusive flux is:
 
     >>> Neumann(0.0)
     Neumann()
@@ -61,8 +53,9 @@ class Neumann(Specification):
 class Robin(Specification):
     """The condition `a u + b du/dn = value`, with `n` the outward normal.
 
-    `a` and `b` are numbers, and `value` is a number or a function of `(x[, y], t)`. An inlet on
-    the left that carries the flux `q u - p du/dx = q`, for q = 1 and p = 0.05, is:
+    Each is a number or a function of `(x[, y, z], t)`, so part of a side can be held (b = 0) and
+    the rest sealed (a = 0). An `a` or `b` that varies needs `FiniteVolume`. A wall that loses heat
+    to surroundings at 1, through a film of thickness 0.05, is:
 
     >>> Robin(1.0, 0.05, 1.0)
     Robin(a=1, b=0.05, value=1)
@@ -72,12 +65,36 @@ class Robin(Specification):
     b: Any
     value: Any
 
-    def __init__(self, a: ArrayLike, b: ArrayLike, value: FieldLike = 0.0) -> None:
-        self.a = unless_zero(a, as_scalar("Robin's a", a, finite(Status.ROBIN)))
-        self.b = unless_zero(b, as_scalar("Robin's b", b, finite(Status.ROBIN)))
+    def __init__(self, a: FieldLike, b: FieldLike, value: FieldLike = 0.0) -> None:
+        self.a = _on_wall("Robin's a", a, finite(Status.ROBIN))
+        self.b = _on_wall("Robin's b", b, finite(Status.ROBIN))
         self.value = _as_value(value)
-        if not is_traced((self.a, self.b)) and float(self.a) == float(self.b) == 0:
+        if _is_zero(self.a) and _is_zero(self.b):
             raise ValueError(describe(Status.ROBIN))
+
+
+class Flux(Specification):
+    """The condition `-J . n = value - storage du/dt`, with the flux `J = q u - p grad u`.
+
+    `value` is what flows in, per unit area: a number or a function of `(x[, y, z], t)`. `Flux()`
+    seals a wall against both diffusion and flow. `storage` is what the wall itself holds per unit
+    area and unit of u, as a well's casing or a stirred reservoir does; it starts from `initial` at
+    the wall. The inlet of a column, where water at the speed 2 brings in a concentration of 0.5:
+
+    >>> Flux(2 * 0.5)
+    Flux(value=1)
+    """
+
+    value: Any
+    storage: Any
+
+    def __init__(self, value: FieldLike = 0.0, storage: FieldLike = 0.0) -> None:
+        self.value = _as_value(value)
+        self.storage = _on_wall("storage", storage, not_negative(Status.STORAGE))
+
+
+def _is_zero(value: Any) -> bool:
+    return hasattr(value, "__float__") and not is_traced(value) and float(value) == 0
 
 
 class Periodic(Specification):
@@ -87,12 +104,14 @@ class Periodic(Specification):
     """
 
 
-Condition: TypeAlias = Dirichlet | Neumann | Robin | Periodic
+Condition: TypeAlias = Dirichlet | Neumann | Robin | Flux | Periodic
 BoundaryLike: TypeAlias = Condition | Mapping[str, Condition]
 GROUNDED = Dirichlet(0.0)
 
 
-def by_axis(boundary: BoundaryLike, dimensions: int) -> list[tuple[Condition, Condition]]:
+def by_axis(
+    boundary: BoundaryLike, dimensions: int, reaches_axis: bool
+) -> list[tuple[Condition, Condition]]:
     """The (low, high) conditions of each axis."""
     names = [side for pair in SIDES[:dimensions] for side in pair]
     sides = boundary if isinstance(boundary, Mapping) else dict.fromkeys(names, boundary)
@@ -103,10 +122,23 @@ def by_axis(boundary: BoundaryLike, dimensions: int) -> list[tuple[Condition, Co
             raise ValueError(
                 f"boundary has no side {side!r}: in {dimensions}D the sides are {names}.{hint}"
             )
-        check_type("boundary", condition, Dirichlet, Neumann, Robin, Periodic)
+        check_type("boundary", condition, Dirichlet, Neumann, Robin, Flux, Periodic)
+    if reaches_axis:
+        if isinstance(boundary, Mapping) and not _is_symmetric(sides.get("left", Neumann())):
+            raise ValueError(
+                'the side "left" is the axis r = 0, which has no area and takes no condition. '
+                "Leave it out. For a well, start the domain at its radius, or use a Point source."
+            )
+        sides = {**sides, "left": Neumann()}
     if missing := [side for side in names if side not in sides]:
         raise ValueError(f"boundary needs a condition for every side; add {missing}")
     for low, high in SIDES[:dimensions]:
         if isinstance(sides[low], Periodic) != isinstance(sides[high], Periodic):
             raise ValueError(f"boundary must be Periodic on both {low!r} and {high!r}, or neither")
     return [(sides[low], sides[high]) for low, high in SIDES[:dimensions]]
+
+
+def _is_symmetric(condition: Condition) -> bool:
+    if not isinstance(condition, Neumann | Flux):
+        return False
+    return _is_zero(condition.value) and _is_zero(getattr(condition, "storage", 0.0))

@@ -1,7 +1,13 @@
-"""Fields: numbers, arrays and pointwise functions, behind one interface."""
+"""Fields as the numerics see them: values on the grid, or functions that broadcast.
 
-import inspect
-from collections.abc import Callable, Sequence
+A function's arguments are the coordinates and then, if it has one, the time or the lag. Its result
+keeps length one along the axes on which it does not vary, and every fast path is chosen from that.
+"""
+
+import abc
+import itertools
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,16 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfrac._core.arguments import Absent
+from jaxfrac._core.containment import contained
 from jaxfrac._core.numerics import leading, real, real_dtype
 
-from .tracing.program import Program, record
-
-_UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
+from .tracing.program import Program
 
 
 class Table(eqx.Module):
@@ -29,12 +29,27 @@ class Table(eqx.Module):
     name: str = eqx.field(static=True)
 
     def reads(self, argument: int) -> bool:
-        """Only the last argument, time or lag, is ever asked about, and a table has none."""
-        return False
+        """An array varies along every coordinate, but never with the last argument, -1."""
+        return argument >= 0 and np.ndim(self.values) > 0
 
 
-class Formula(eqx.Module):
-    """A field given by a pointwise function."""
+class Function(eqx.Module):
+    """A field that can be read anywhere."""
+
+    @abc.abstractmethod
+    def reads(self, argument: int) -> bool:
+        """Whether it varies with this argument. -1 is the last."""
+
+    @abc.abstractmethod
+    def __call__(self, *arguments: Array) -> Array: ...
+
+    def jumps(self, argument: int) -> tuple[Array, ...]:
+        """Arrays of the places at which it is known to jump along this argument."""
+        return ()
+
+
+class Formula(Function):
+    """A user's pointwise function."""
 
     constants: tuple[Any, ...]
     program: Program = eqx.field(static=True)
@@ -43,8 +58,7 @@ class Formula(eqx.Module):
         return argument % self.program.arity in self.program.reads
 
     def __call__(self, *arguments: Array) -> Array:
-        """Broadcast the function. Axes that it does not vary along keep length one."""
-        rank = max(argument.ndim for argument in arguments)
+        rank = _rank(arguments)
         read = [
             leading(argument, rank) if self.reads(position) else np.zeros((), real_dtype())
             for position, argument in enumerate(arguments)
@@ -80,65 +94,154 @@ class Perturbed(Formula):
         return value if change is None else value + change
 
 
-Field = Table | Formula
+class Drift(Function):
+    """The velocity `-dU/dx / friction` along one axis. Its integral is known, across kinks too."""
+
+    potential: Formula
+    slope: Formula
+    friction: Any
+
+    def reads(self, argument: int) -> bool:
+        return argument >= 0 and self.slope.reads(argument)
+
+    def __call__(self, *arguments: Array) -> Array:
+        point = map(real, arguments[: self.slope.program.arity])
+        return leading(-self.slope(*point) / self.friction, _rank(arguments))
+
+    def antiderivative(self, *point: Array) -> Array:
+        return -self.potential(*point) / self.friction
+
+
+class Layers(Function):
+    """Constant between `edges` along one argument. An edge belongs to the layer above it."""
+
+    edges: Any
+    values: Any
+    along: int = eqx.field(static=True)
+
+    def reads(self, argument: int) -> bool:
+        return argument == self.along
+
+    def __call__(self, *arguments: Array) -> Array:
+        place = leading(arguments[self.along], _rank(arguments))
+        return real(self.values)[_interval(self.edges, place)]
+
+    def jumps(self, argument: int) -> tuple[Array, ...]:
+        return (self.edges,) if self.reads(argument) else ()
+
+
+class Interpolant(Function):
+    """Multilinear between `nodes`, which have an array for each argument in `along`."""
+
+    nodes: tuple[Any, ...]
+    values: Any
+    along: tuple[int, ...] = eqx.field(static=True)
+
+    def reads(self, argument: int) -> bool:
+        return argument in self.along
+
+    def __call__(self, *arguments: Array) -> Array:
+        stencils = []
+        for nodes, argument in zip(map(real, self.nodes), self.along, strict=True):
+            place = leading(arguments[argument], _rank(arguments))
+            low = _interval(nodes[1:-1], place)
+            high = jnp.minimum(low + 1, len(nodes) - 1)
+            along = (place - nodes[low]) / (nodes[high] - nodes[low] + (len(nodes) == 1))
+            # Unlike clip, this keeps the whole slope on a node.
+            along = jnp.where(along < 0, 0, jnp.where(along > 1, 1, along))
+            stencils.append([(low, 1 - along), (high, along)])
+        corners = (zip(*corner, strict=True) for corner in itertools.product(*stencils))
+        first, *rest = (real(self.values)[at] * _product(weights) for at, weights in corners)
+        return sum(rest, first)
+
+
+class Product(Function):
+    """So that factors which jump within one cell are averaged together."""
+
+    factors: tuple["Field", ...]
+
+    def reads(self, argument: int) -> bool:
+        return any(factor.reads(argument) for factor in self.factors)
+
+    def __call__(self, *arguments: Array) -> Array:
+        return _product([evaluate(factor, *arguments) for factor in self.factors])
+
+    def jumps(self, argument: int) -> tuple[Array, ...]:
+        functions = [factor for factor in self.factors if isinstance(factor, Function)]
+        return tuple(edges for function in functions for edges in function.jumps(argument))
+
+
+class Delta(eqx.Module):
+    """Dirac's delta at a point, times an amount that may depend on time."""
+
+    at: tuple[Any, ...]
+    amount: "Field"
+
+    def reads(self, argument: int) -> bool:
+        return argument >= 0 or self.amount.reads(-1)
+
+
+class Medium(eqx.Module):
+    """A function of the solution, with the arguments `(x[, y, z], u, t)`."""
+
+    function: Formula
+
+    def reads(self, argument: int) -> bool:
+        return True
+
+
+Field = Table | Function | Delta | Medium
 ONE = Table(np.ones(()), "one")
 
 
-def to_field(name: str, value: Any, arguments: Sequence[str]) -> Field | None:
-    """The field for what a user passed as `name`, or None for an absent term."""
-    if value is None or isinstance(value, Absent):
-        return None
-    if not callable(value):
-        return Table(value, name)
-    _check_signature(name, value, arguments)
-    usage = f"{name}({', '.join(arguments)})"
-
-    def scalar_function(*point: Array) -> Array:
-        try:
-            result = jnp.asarray(value(*point))
-        except _UNTRACEABLE:
-            raise TypeError(
-                f"{usage} cannot be traced by JAX. Write it with jax.numpy in place of numpy or "
-                "math, and with jnp.where in place of if, min and max."
-            ) from None
-        except (TypeError, ValueError, IndexError) as error:
-            raise TypeError(
-                f"{usage} must take scalars and return a real scalar, but it raised: {error}"
-            ) from error
-        if result.size != 1 or jnp.iscomplexobj(result):
-            raise ValueError(
-                f"{usage} must return one real number for each point, not {result.dtype} of shape "
-                f"{result.shape}. To give values on the grid, pass the array itself."
-            )
-        return real(result.reshape(()))
-
-    program, constants = record(scalar_function, len(arguments))
-    # Newton's method must see the true slope in u, or it would stall and call that convergence.
-    unknown = {position for position, name in enumerate(arguments) if name == "u"}
-    return Formula(constants, program.with_capped_roots(exempt=unknown))
+def evaluate(field: Field, *arguments: Array) -> Array:
+    """A number or a function, where the caller checks the result for NaN."""
+    if isinstance(field, Table):
+        return leading(real(field.values), _rank(arguments))
+    return contained(type(field).__call__, field, *arguments)
 
 
-def _check_signature(name: str, function: Callable[..., Any], arguments: Sequence[str]) -> None:
-    if isinstance(function, jax.tree_util.Partial) and not (function.args or function.keywords):
-        function = function.func
-    try:
-        signature = inspect.signature(function)
-    except (TypeError, ValueError):
-        return  # Built-ins have none; calling them will tell.
-    try:
-        signature.bind(*arguments)
-    except TypeError:
-        raise TypeError(
-            f"{name} must be a function of ({', '.join(arguments)}), but it takes {signature}"
-        ) from None
+def fields_in(tree: Any) -> list[Field]:
+    """The outermost fields of a pytree."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Field))
+    return [leaf for leaf in leaves if isinstance(leaf, Field)]
 
 
-def separate(field: Field) -> tuple[Field, Formula | None]:
-    """Write a field as f(space) * g(space, last argument), with g free of space if it can be."""
-    if isinstance(field, Table) or not field.reads(-1):
+def nodes_of_kind(tree: Any, kind: Any) -> list[Any]:
+    """All nodes of one class in a pytree, those inside other fields too."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [leaf for leaf in leaves if isinstance(leaf, kind)]
+
+
+def any_reads(tree: Any, argument: int) -> bool:
+    return any(field.reads(argument) for field in fields_in(tree))
+
+
+def separate(field: Field) -> tuple[Field, Any]:
+    """Write a field as f(space) * g(space, last argument), with g free of space if it can be.
+
+    g is a function, or None for one.
+    """
+    if not field.reads(-1):
         return field, None
-    if len(field.program.reads) > 1:
+    if isinstance(field, Delta):
+        return Delta(field.at, ONE), field.amount
+    if isinstance(field, Formula) and len(field.program.reads) > 1:
         factors = field.program.factorise(field.program.arity - 1)
         if factors:
             return Formula(field.constants, factors[0]), Formula(field.constants, factors[1])
     return ONE, field
+
+
+def _rank(arguments: Sequence[Array]) -> int:
+    return max(map(jnp.ndim, arguments))
+
+
+def _interval(edges: Any, place: Array) -> Array:
+    """How many edges lie at or below each place."""
+    method = "compare_all" if len(edges) <= 32 else "scan"
+    return jnp.searchsorted(real(edges), place, side="right", method=method)
+
+
+def _product(factors: Sequence[Array]) -> Array:
+    return math.prod(factors[1:], start=factors[0])

@@ -4,16 +4,17 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxfrac._core import status as rules
 from jaxfrac._core.arguments import (
     Absent,
-    FieldLike,
+    Name,
     as_array,
-    as_field,
     as_scalar,
+    check,
     check_choice,
     check_type,
     is_sequence,
@@ -21,21 +22,25 @@ from jaxfrac._core.arguments import (
     unless_zero,
 )
 from jaxfrac._core.display import Specification
-from jaxfrac._core.status import Status, describe, finite, positive
+from jaxfrac._core.status import Rule, Status, describe, finite, positive
 
-from .boundary import GROUNDED, BoundaryLike, by_axis
+from .boundary import GROUNDED, BoundaryLike, Periodic, by_axis
+from .media import FieldLike, Gridded, Nonlinear, Piecewise, Point, as_field, as_function
+from .recording import PER_AXIS
+
+GEOMETRIES = ("cartesian", "cylindrical", "spherical")
 
 
 class Memory(Specification):
     """A Volterra term on the left of the equation:
 
-        weight * integral_0^t (t - s)**-singularity * kernel(x[, y], t - s) * A u(x[, y], s) ds
+        weight * integral_0^t (t - s)**-singularity * kernel(x, t - s) * A u(x, s) ds
 
     Args:
-        kernel: A number, or a function of `(x[, y], lag)` that is finite at lag 0.
+        kernel: A number, or a function of `(x[, y, z], lag)` that is finite at lag 0.
         weight: A number of either sign, or a field of space.
         singularity: The exponent theta in [0, 1) of a weakly singular kernel.
-        acts_on: `"u"` if A is the identity, or `"laplacian"`.
+        acts_on: `"u"` if A is the identity, `"laplacian"`, or a `Nonlinear` function of u.
 
     >>> Memory(lambda x, lag: jnp.exp(-2 * lag), singularity=0.5)
     Memory(kernel=<lambda>, singularity=0.5)
@@ -44,47 +49,54 @@ class Memory(Specification):
     kernel: Any
     weight: Any
     singularity: Any
-    acts_on: str = eqx.field(static=True)
+    acts_on: Any
 
     def __init__(
         self,
         kernel: FieldLike = 1.0,
         weight: FieldLike = 1.0,
         singularity: ArrayLike = 0.0,
-        acts_on: Literal["u", "laplacian"] = "u",
+        acts_on: Literal["u", "laplacian"] | Nonlinear = "u",
     ) -> None:
-        check_choice("acts_on", acts_on, ("u", "laplacian"))
+        if not isinstance(acts_on, Nonlinear):
+            check_choice("acts_on", acts_on, ("u", "laplacian"), "or Nonlinear(function)")
         self.kernel = as_field("kernel", kernel, finite(Status.KERNEL))
         self.weight = as_field("weight", weight, finite(Status.WEIGHT))
         theta = as_scalar("singularity", singularity, rules.SINGULARITY)
         self.singularity = unless_zero(singularity, theta)
-        self.acts_on = acts_on
+        self.acts_on = acts_on if isinstance(acts_on, Nonlinear) else Name(acts_on)
 
 
 class Problem(Specification):
-    """A time-fractional integro-PDE on an interval or a rectangle:
+    """A time-fractional integro-PDE on an interval, a rectangle or a box:
 
         sum_k c_k d^{alpha_k} u - p lap u + q . grad u + r u + memory terms = f + F(u)
 
-    `d^alpha` is Caputo's derivative. Diffusion is not in divergence form: for `-div(p grad u)`,
-    add `-grad p` to q.
+    `d^alpha` is Caputo's derivative. With `conservative=True`, `-p lap u + q . grad u` becomes
+    `div J`, with the flux `J = q u - p grad u`. That is the form for layers and for densities.
 
-    A field is a number, an array of values on the grid (shaped like `solution.u[0]`), or a
-    pointwise function of `x[, y]` written with `jax.numpy`. Any number may be traced.
+    A field is a number, an array of values on the grid (shaped like `solution.u[0]`), a pointwise
+    function of `x[, y, z]` written with `jax.numpy`, a `Piecewise` or a `Gridded`. Any number may
+    be traced. A diffusion, velocity or reaction that requires one more argument depends on time.
 
     Args:
-        domain: One or two `(low, high)` pairs; a bare pair is 1D.
-        alpha: The order, in (0, 1], or a tuple of orders.
-        diffusion: p, a positive field.
-        velocity: q, a field; in 2D, a pair of fields.
+        domain: One to three `(low, high)` pairs; a bare pair is 1D.
+        alpha: The order, in (0, 1]: a number or a function of space, or a tuple of orders.
+        diffusion: p, a positive field or a `Nonlinear`; or a tuple with one for each axis. Only a
+            member of a `System` may have none.
+        velocity: q, a field; beyond 1D, a field for each axis.
         reaction: r, a field of either sign.
-        source: f, a field; as a function it takes `(x[, y], t)`.
-        initial: u at t = 0, a field.
-        boundary: One condition for all sides, or a dict over `"left"`, `"right"` and, in 2D,
-            `"bottom"` and `"top"`.
+        source: f, a field or `Point`s; as a function it takes `(x[, y, z], t)`.
+        initial: u at t = 0, a field or `Point`s.
+        boundary: One condition for all sides, or a dict over `"left"` and `"right"` (x),
+            `"bottom"` and `"top"` (y), and `"back"` and `"front"` (z).
         memory: A `Memory`, or a tuple of them.
         capacity: c, a field; with a tuple of orders, a tuple of fields.
-        nonlinear: F, a pointwise function of `(u, x[, y], t)`.
+        nonlinear: F, a pointwise function of `(u, x[, y, z], t)`.
+        conservative: Whether transport is `div J`.
+        geometry: `"cartesian"`, `"cylindrical"` (r, or r and the height) or `"spherical"` (r). The
+            first axis is the radius. It may start at 0, where `"left"` needs no condition.
+        initial_rate: du/dt at t = 0, a field. Giving it admits orders up to 2.
 
     >>> Problem((0, 1), alpha=0.5, diffusion=0.1, initial=lambda x: jnp.sin(jnp.pi * x))
     Problem(domain=((0, 1),), alpha=0.5, diffusion=0.1, initial=<lambda>)
@@ -101,40 +113,52 @@ class Problem(Specification):
     memory: Any
     capacity: Any
     nonlinear: Any
+    conservative: bool = eqx.field(static=True)
+    geometry: str = eqx.field(static=True)
+    initial_rate: Any
 
     def __init__(
         self,
         domain: Sequence[Any] | ArrayLike,
-        alpha: ArrayLike | Sequence[ArrayLike],
+        alpha: FieldLike,
         *,
-        diffusion: FieldLike = 1.0,
+        diffusion: FieldLike | Nonlinear = 1.0,
         velocity: FieldLike = 0.0,
         reaction: FieldLike = 0.0,
-        source: FieldLike = 0.0,
-        initial: FieldLike = 0.0,
+        source: FieldLike | Point = 0.0,
+        initial: FieldLike | Point = 0.0,
         boundary: BoundaryLike = GROUNDED,
         memory: Memory | Sequence[Memory] | None = None,
         capacity: FieldLike = 1.0,
         nonlinear: Callable[..., Any] | None = None,
+        conservative: bool = False,
+        geometry: Literal["cartesian", "cylindrical", "spherical"] = "cartesian",
+        initial_rate: FieldLike | None = None,
     ) -> None:
-        self.domain = _as_domain(domain)
-        self.alpha = _as_orders(alpha)
-        self.diffusion = as_field("diffusion", diffusion, positive(Status.DIFFUSION))
+        check_choice("conservative", conservative, (False, True))
+        check_choice("geometry", geometry, GEOMETRIES)
+        self.conservative, self.geometry = bool(conservative), geometry
+        self.domain = _as_domain(domain, geometry)
+        self.alpha = _as_orders(alpha, rules.ALPHA if initial_rate is None else rules.WAVE_ORDER)
+        self.diffusion = _as_diffusion(diffusion, len(self.domain))
         self.velocity = _as_velocity(velocity, len(self.domain))
         self.reaction = _optional("reaction", reaction, Status.REACTION)
-        self.source = _optional("source", source, Status.SOURCE)
-        self.initial = as_field("initial", initial, finite(Status.INITIAL))
-        by_axis(boundary, len(self.domain))
+        self.source = _as_points(source, self.domain) or _optional("source", source, Status.SOURCE)
+        self.initial = _as_points(initial, self.domain) or as_field(
+            "initial", initial, finite(Status.INITIAL)
+        )
         self.boundary = dict(boundary) if isinstance(boundary, Mapping) else boundary
+        if jax.tree.leaves((self.diffusion, self.velocity), is_leaf=_is_function):
+            _check_boundary(boundary, self.domain, geometry)
         self.memory = tuple(memory) if isinstance(memory, list | tuple) else memory
         for term in as_tuple(self.memory):
             check_type("memory", term, Memory)
         self.capacity = _as_capacity(capacity, self.alpha)
-        if nonlinear is not None and not callable(nonlinear):
-            raise TypeError(f"nonlinear must be a function of (u, x[, y], t), not {nonlinear!r}")
-        self.nonlinear = None
+        self.nonlinear = self.initial_rate = None
         if nonlinear is not None:
-            self.nonlinear = as_field("nonlinear", nonlinear, finite(Status.NONLINEAR))
+            self.nonlinear = as_function("nonlinear", nonlinear, "(u, x[, y, z], t)")
+        if initial_rate is not None:
+            self.initial_rate = as_field("initial_rate", initial_rate, finite(Status.INITIAL_RATE))
 
 
 def as_tuple(value: Any) -> tuple[Any, ...]:
@@ -146,37 +170,98 @@ def _optional(name: str, value: Any, status: Status) -> Any:
     return unless_zero(value, as_field(name, value, finite(status)))
 
 
-def _as_domain(domain: Any) -> tuple[tuple[Any, Any], ...]:
+def _is_function(value: Any) -> bool:
+    return callable(value) or isinstance(value, Piecewise | Gridded | Nonlinear)
+
+
+def _as_domain(domain: Any, geometry: str) -> tuple[tuple[Any, Any], ...]:
     shape = as_array("domain", domain).shape
-    if shape not in ((2,), (1, 2), (2, 2)):
+    if shape not in ((2,), (1, 2), (2, 2), (3, 2)):
         raise ValueError(
-            f"domain must be (low, high) or a list of one or two such pairs; got shape {shape}"
+            f"domain must be (low, high) or a list of one to three such pairs; got shape {shape}"
         )
     pairs = [domain] if shape == (2,) else domain
     ends = tuple((as_scalar("domain", low), as_scalar("domain", high)) for low, high in pairs)
     for low, high in ends:
         if not is_traced((low, high)) and not -np.inf < float(low) < float(high) < np.inf:
             raise ValueError(f"{describe(Status.DOMAIN)}; got ({low}, {high})")
-    return ends
+    if geometry == "cartesian":
+        return ends
+    if len(ends) + GEOMETRIES.index(geometry) > 3:
+        axes = "one axis, r" if geometry == "spherical" else "r, or r and the height"
+        raise ValueError(f"a {geometry} domain has {axes}; got {len(ends)} axes")
+    (inner, outer), *others = ends
+    check(rules.not_negative(Status.RADIUS), inner)
+    return ((inner if is_traced(inner) or inner else Absent(), outer), *others)
 
 
-def _as_orders(alpha: Any) -> Any:
-    if not is_sequence(alpha):
-        return as_scalar("alpha", alpha, rules.ALPHA)
+def _check_boundary(boundary: BoundaryLike, domain: Sequence[Any], geometry: str) -> None:
+    conditions = by_axis(boundary, len(domain), isinstance(domain[0][0], Absent))
+    if geometry != "cartesian" and isinstance(conditions[0][1], Periodic):
+        raise ValueError('a radius cannot be Periodic; give "left" and "right" other conditions')
+
+
+def _as_orders(alpha: Any, rule: Rule) -> Any:
+    def as_order(order: Any) -> Any:
+        varies = _is_function(order) or as_array("alpha", order).ndim > 0
+        return as_field("alpha", order, rule) if varies else as_scalar("alpha", order, rule)
+
+    if not is_sequence(alpha) or getattr(alpha, "ndim", 1) > 1:
+        return as_order(alpha)
     if not len(alpha):
         raise ValueError("alpha must hold at least one order")
-    return tuple(as_scalar("alpha", order, rules.ALPHA) for order in alpha)
+    return tuple(map(as_order, alpha))
+
+
+def _as_diffusion(diffusion: Any, dimensions: int) -> Any:
+    def as_part(part: Any) -> Any:
+        if isinstance(part, Nonlinear):
+            return part
+        if isinstance(unless_zero(part, None), Absent):
+            return Absent()
+        hint = f". {PER_AXIS}" * (dimensions > 1 and is_sequence(part))
+        return as_field("diffusion", part, positive(Status.DIFFUSION)._replace(hint=hint))
+
+    if not isinstance(diffusion, tuple | list):
+        return as_part(diffusion)
+    # Nested rows of numbers are values on the grid.
+    ranks = {0 if _is_function(part) else as_array("diffusion", part).ndim for part in diffusion}
+    if len(diffusion) == dimensions and ranks <= {0, dimensions}:
+        return tuple(map(as_part, diffusion))
+    if any(map(_is_function, diffusion)) or (dimensions > 1 and ranks == {0}):
+        raise ValueError(
+            f"diffusion has {len(diffusion)} entries, but the domain has {dimensions} axes. "
+            f"{PER_AXIS}"
+        )
+    return as_part(diffusion)
 
 
 def _as_velocity(velocity: Any, dimensions: int) -> Any:
     if dimensions == 1:
         single = isinstance(velocity, list | tuple) and len(velocity) == 1
         return _optional("velocity", velocity[0] if single else velocity, Status.VELOCITY)
-    if is_sequence(velocity) and len(velocity) == 2:
+    if is_sequence(velocity) and len(velocity) == dimensions:
         return tuple(_optional("velocity", part, Status.VELOCITY) for part in velocity)
     if isinstance(unless_zero(velocity, None), Absent):
         return Absent()
-    raise ValueError("velocity must be a pair of fields (q_x, q_y) in 2D, such as (1.0, 0.0)")
+    raise ValueError(
+        "velocity must be a pair of fields (q_x, q_y) in 2D, such as (1.0, 0.0), and three in 3D"
+    )
+
+
+def _as_points(value: Any, domain: Sequence[Any]) -> Point | tuple[Point, ...] | None:
+    """None if `value` is another kind of field."""
+    points = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not any(isinstance(point, Point) for point in points):
+        return None
+    for point in points:
+        check_type("each entry of a list of points", point, Point)
+        if len(point.at) != len(domain):
+            raise ValueError(f"{point} needs a coordinate for each of the {len(domain)} axes")
+        for at, (low, high) in zip(point.at, domain, strict=True):
+            if not is_traced((at, low, high)) and not float(low) <= float(at) <= float(high):
+                raise ValueError(f"{describe(Status.POINT)}; {at:g} is outside [{low:g}, {high:g}]")
+    return value if isinstance(value, Point) else points
 
 
 def _as_capacity(capacity: Any, alpha: Any) -> Any:

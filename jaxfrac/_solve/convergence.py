@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfrac._core.arguments import as_count, check_choice, check_type
-from jaxfrac._model.fields import Formula, to_field
+from jaxfrac._model.fields import Formula
+from jaxfrac._model.media import AXES
 from jaxfrac._model.problem import Problem
-from jaxfrac._space.haar.space import FiniteDifference, Haar, Space, cells
-from jaxfrac._stepping.meshes.graded import Graded
+from jaxfrac._model.recording import to_field
+from jaxfrac._space.interface import Space
 
 from .entry import solve
 from .solution import Solution
@@ -41,8 +42,8 @@ class Convergence:
 
 def convergence(
     problem: Problem,
-    time: Graded,
-    space: FiniteDifference | Haar,
+    time: Any,
+    space: Space,
     exact: Callable[..., Any] | None = None,
     levels: int = 4,
     refine: Literal["time", "space"] = "time",
@@ -52,7 +53,7 @@ def convergence(
 
     Args:
         problem, time, space: As for `solve`; they give the coarsest level.
-        exact: The solution, as a pointwise function of `(x[, y], t)`. None compares each level
+        exact: The solution, as a pointwise function of `(x[, y, z], t)`. None compares each level
             with the next finer one (the double-mesh principle), which takes one more solve.
         levels: The number of errors.
         refine: What to refine. With `exact`, the other must be fine enough not to matter.
@@ -71,35 +72,27 @@ def convergence(
     levels = as_count("levels", levels)
     dimensions = len(problem.domain)
     if exact is not None and not callable(exact):
-        raise TypeError(f"exact must be a function of (x[, y], t), or None; got {exact!r}")
-    truth = to_field("exact", exact, (*"xy"[:dimensions], "t"))
+        raise TypeError(f"exact must be a function of (x[, y, z], t), or None; got {exact!r}")
+    truth = to_field("exact", exact, (*AXES[:dimensions], "t"))
 
     def at_level(level: int) -> Solution:
-        if not level:
-            return solve(problem, time, space, **options)
-        if refine == "time":
-            return solve(
-                problem, dataclasses.replace(time, steps=time.steps << level), space, **options
-            )
-        return solve(problem, time, _refined(space, dimensions, level), **options)
+        meshes: list[Any] = [time, space]
+        if level:
+            meshes[refine == "space"] = meshes[refine == "space"]._refined(2**level)
+        return solve(problem, *meshes, **options)
 
-    errors, solution = [], at_level(0)
+    errors, sizes, solution = [], [], at_level(0)
     for level in range(1, levels + 1):
         finer = at_level(level) if truth is None or level < levels else solution
         t, *point = jnp.ix_(
-            *(axis for axis in (solution.t, solution.x, solution.y) if axis is not None)
+            *(axis for axis in (solution.t, solution.x, solution.y, solution.z) if axis is not None)
         )
         if isinstance(truth, Formula):
             gaps = abs(jax.jit(Formula.__call__)(truth, *point, t) - solution.u)
         else:
             gaps = abs(finer(*point, t) - solution.u)
         errors.append(float(gaps.max()))
+        cells = space._cells(dimensions)[0] << (level - 1)
+        sizes.append(int(solution.steps) if refine == "time" else cells)
         solution = finer
-    first = time.steps if refine == "time" else cells(space, dimensions)[0]
-    return Convergence(refine, tuple(first << level for level in range(levels)), np.array(errors))
-
-
-def _refined(space: Space, dimensions: int, level: int) -> Space:
-    if isinstance(space, FiniteDifference):
-        return FiniteDifference(space.intervals << level)
-    return Haar([count << level for count in cells(space, dimensions)], space.order)
+    return Convergence(refine, tuple(sizes), np.array(errors))

@@ -1,64 +1,74 @@
 """The entry point."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import jax
 from jax.typing import ArrayLike
 
-from jaxfrac._core import status as rules
-from jaxfrac._core.arguments import as_array, as_scalar, check, check_choice, check_type, is_traced
-from jaxfrac._core.sharding import REPLICATED, layout_in_time, with_compiler_layout
-from jaxfrac._core.status import Rule, Status, failure
-from jaxfrac._model.equation import Equation, state_equation
-from jaxfrac._model.fields import Table
+from jaxfrac._core.arguments import Name, as_array, check, check_type, is_traced
+from jaxfrac._core.status import Rule, Status
+from jaxfrac._model.equation import Equation, state_model
+from jaxfrac._model.fields import Table, nodes_of_kind
 from jaxfrac._model.problem import Problem
-from jaxfrac._space.haar.space import FiniteDifference, Haar, Space
-from jaxfrac._stepping.graded.march import Run, march
-from jaxfrac._stepping.graded.plan import Options
+from jaxfrac._model.recording import PER_AXIS
+from jaxfrac._model.system import System
+from jaxfrac._space.differences.space import FiniteDifference
+from jaxfrac._space.haar.space import Haar
+from jaxfrac._space.interface import Space
+from jaxfrac._space.volumes.space import FiniteVolume
+from jaxfrac._stepping.choice import choose_stepper
 from jaxfrac._stepping.meshes.graded import Graded
+from jaxfrac._stepping.meshes.steps import Steps
 
 from .advice import warn_of_risks
-from .solution import Solution
+from .estimate import with_errors
+from .request import Request
+from .solution import SystemSolution
+
+# It stands for "not given", which on Adaptive is Radau's scheme.
+_DEFAULT_SCHEME: Any = Name("l2-1sigma")
 
 
 def solve(
-    problem: Problem,
-    time: Graded,
-    space: FiniteDifference | Haar,
+    problem: Problem | System,
+    time: Graded | Steps,
+    space: FiniteVolume | FiniteDifference | Haar,
     *,
-    scheme: Literal["l2-1sigma", "l1"] = "l2-1sigma",
+    scheme: Literal["l2-1sigma", "l1", "radau"] | None = _DEFAULT_SCHEME,
     sigma: ArrayLike | None = None,
     history: Literal["auto", "direct", "fast"] = "auto",
     linear_solver: Literal["auto", "dense"] = "auto",
     save_at: ArrayLike | Sequence[float] | None = None,
     progress: bool = False,
-) -> Solution:
-    """Solve `problem` on the mesh `time` and the grid `space`.
+    estimate_error: bool = False,
+) -> Any:
+    """Solve `problem` through `time` on the grid `space`.
 
-    Step n enforces the equation at `t_n + sigma * (t_{n+1} - t_n)`. The function is pure: `jit`,
-    `vmap`, `grad`, `jvp` and `hessian` compose over every real input, and new values reuse the
-    compiled solver.
+    The function is pure: `jit`, `vmap`, `grad`, `jvp` and `hessian` compose over every real input,
+    and new values reuse the compiled solver.
 
     Args:
-        problem: The equation and its data.
-        time: The mesh in time.
+        problem: The equation and its data, or a `System` of them.
+        time: A tolerance (`Adaptive`), or a mesh (`Graded` or `Steps`).
         space: The discretisation in space.
-        scheme: `"l2-1sigma"` has order 2, and is Crank-Nicolson at alpha = 1. `"l1"` has order
-            2 - alpha, and is backward Euler at alpha = 1.
-        sigma: For L2-1sigma. None is 1 - alpha/2, or its counterpart for several orders.
-        history: `"direct"` sums over the whole past, in O(steps**2). `"fast"` compresses it, to
-            about 1e-10, in O(steps log steps). `"auto"` takes the cheaper.
+        scheme: `"radau"` is of high order and never rings; it is the only one for `Adaptive`. On a
+            mesh the default is `"l2-1sigma"`, which has order 2 and is Crank-Nicolson at alpha = 1.
+            `"l1"` has order 2 - alpha, and is backward Euler at alpha = 1.
+        sigma: L2-1sigma enforces the equation at `t_n + sigma * (t_{n+1} - t_n)`. None is
+            1 - alpha/2, or its counterpart for several orders.
+        history: For L1 and L2-1sigma. `"direct"` sums over the whole past, in O(steps**2). `"fast"`
+            compresses it, to about 1e-10, in O(steps log steps). `"auto"` takes the cheaper.
         linear_solver: `"auto"` uses the structure of the grid. `"dense"` factorises the full
             matrix of each step, as the paper does.
         save_at: Times in `[0, t_end]` at which to keep u, so that memory does not grow with the
             steps. None keeps every step.
         progress: Show a progress bar, through a host callback.
+        estimate_error: Solve once more, finer in time and in space, and fill `Solution.error`.
 
     Returns:
-        A `Solution`, whose `u` has the shape `(times, x)` or `(times, x, y)`. Under `jit` or
-        `vmap` nothing can be raised, so a failed solve has `ok=False` and NaN values.
+        A `Solution`, whose `u` has the shape `(times, x[, y, z])`; for a system, one for each
+        member, as `solution["name"]`. Under `jit` or `vmap` nothing can be raised, so a failed
+        solve has `ok=False` and NaN values.
 
     Raises:
         ValueError, TypeError: The input is invalid.
@@ -70,61 +80,52 @@ def solve(
     >>> print(f"{solution(0.5, 1.0):.3f}")
     0.057
     """
-    check_type("problem", problem, Problem)
-    check_type("time", time, Graded)
-    check_type("space", space, FiniteDifference, Haar)
-    check_choice("scheme", scheme, ("l2-1sigma", "l1"))
-    check_choice("history", history, ("auto", "direct", "fast"))
-    check_choice("linear_solver", linear_solver, ("auto", "dense"))
-    if scheme == "l1" and sigma is not None:
-        raise ValueError('sigma belongs to scheme="l2-1sigma"; leave it out with scheme="l1"')
-    if scheme == "l1" or sigma is not None:
-        sigma = as_scalar("sigma", 1.0 if sigma is None else sigma, rules.SIGMA)
-    equation = state_equation(problem, space)
-    times = None if save_at is None else _as_times(save_at, time)
-    options = Options(scheme == "l2-1sigma", history, linear_solver == "dense", bool(progress))
-    warn_of_risks(equation, time, space, sigma)
+    check_type("problem", problem, Problem, System)
+    check_type("time", time, Graded, Steps)
+    check_type("space", space, FiniteVolume, FiniteDifference, Haar)
+    model = state_model(problem)
+    for equation in model.members:
+        _check_equation(equation, space)
+    scheme = None if scheme is _DEFAULT_SCHEME else scheme
+    stepper = choose_stepper(model, time, scheme, sigma, history, linear_solver, bool(progress))
+    stepper.check(model)
+    times = None if save_at is None else _as_times(save_at, stepper.t_end)
+    request = Request(model, stepper, space, times)
+    warn_of_risks(request, time, sigma)
+    solutions = request.run()
+    if estimate_error:
+        solutions = with_errors(request, solutions)
+    if not any(map(is_traced, solutions)):
+        solutions = tuple(map(request.trimmed, solutions))
+    if model.names:
+        return SystemSolution(dict(zip(model.names, solutions, strict=True)))
+    return solutions[0]
 
-    solution = _compiled(equation, time, space, sigma, times, options)
-    if not is_traced(solution.status):
-        if history == "auto" and solution.status == int(Status.COMPRESSION):
-            solution = _compiled(
-                equation, time, space, sigma, times, options._replace(history="direct")
+
+def _check_equation(equation: Equation, space: Space) -> None:
+    if not all(equation.diffusion) and not equation.is_member:
+        raise ValueError("diffusion must be positive; only a member of a System may have none")
+    shape = space._shape(equation.rank)
+    for table in nodes_of_kind(equation, Table):
+        if table.values.shape not in ((), shape):
+            is_tensor = table.name == "diffusion" and set(table.values.shape) == {equation.rank}
+            raise ValueError(
+                f"{table.name} has shape {table.values.shape}, but the grid of {space} has shape "
+                f"{shape}. Give one value for each grid point, one number, or a function."
+                + f" A full tensor is not supported. {PER_AXIS}"
+                * is_tensor
             )
-        if status := int(solution.status):
-            raise failure(status, float(solution._failure_time))
-    return solution
+    space._check(equation)
 
 
-def _as_times(save_at: Any, time: Graded) -> Any:
+def _as_times(save_at: Any, t_end: Any) -> Any:
     times = as_array("save_at", save_at)
     if times.ndim > 1 or not times.size:
         raise ValueError(
             f"save_at must be one or more times in a flat list; got shape {times.shape}"
         )
     check(Rule(Status.SAVE_AT, lambda times: times >= 0, 0.0), times)
-    if not is_traced(time.t_end):
+    if not is_traced(t_end):
         # The solver repeats this test to rounding, in the working precision.
-        check(
-            Rule(Status.SAVE_AT, lambda times: times <= float(time.t_end) * (1 + 1e-6), 0.0), times
-        )
+        check(Rule(Status.SAVE_AT, lambda times: times <= float(t_end) * (1 + 1e-6), 0.0), times)
     return times if times.ndim else times[None]
-
-
-@functools.partial(jax.jit, static_argnames="options")
-def _compiled(
-    equation: Equation, time: Graded, space: Space, sigma: Any, save_at: Any, options: Options
-) -> Solution:
-    tables = [field.values for field in equation.fields() if isinstance(field, Table)]
-    layout: dict[str, Any] = dict.fromkeys(Run._fields, REPLICATED)
-    layout["u"] = layout_in_time(tables, len(equation.domain))
-    run = with_compiler_layout(
-        functools.partial(march, options=options),
-        *(equation, time, space, sigma, save_at),
-        results=Run(**layout),
-    )
-    x, y, *_ = *(axis.grid_points() for axis in run.grid.axes), None
-    mesh = run.mesh if save_at is None else None
-    return Solution(
-        run.times, x, y, run.u, run.verdict.status, run.verdict.time, run.data, run.grid, mesh
-    )

@@ -1,26 +1,22 @@
 """The result of a solve."""
 
-import functools
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfrac._core.arguments import as_array, is_traced
 from jaxfrac._core.extras import require
-from jaxfrac._core.numerics import epsilon, real
-from jaxfrac._core.sharding import REPLICATED, with_compiler_layout
 from jaxfrac._core.status import describe
-from jaxfrac._space.collocation.basis import Data, Grid
-from jaxfrac._space.collocation.interpolation import cubic_stencil
-from jaxfrac._space.haar.wavelets import haar_coefficients
-from jaxfrac._stepping.meshes.graded import Mesh
+from jaxfrac._model.media import AXES
+from jaxfrac._space.interface import Reader, Snapshot
+from jaxfrac._stepping.interface import Trajectory
 
+from . import reading
 from .plot import plot_field
 
 if TYPE_CHECKING:
@@ -32,11 +28,15 @@ class Solution(eqx.Module):
     """What `solve` returns: a pytree that can be read anywhere in the domain.
 
     Attributes:
-        t: The saved times: every node of the mesh, or `save_at`.
-        x: The grid points along x. Finite differences include both ends; Haar has cell midpoints.
-        y: The grid points along y, or None in 1D.
-        u: The values, of shape `(t, x)` or `(t, x, y)`. All NaN if the solve failed.
+        t: The saved times: every node of the mesh, or `save_at`. Under a transformation shapes are
+            fixed, so `Adaptive` fills the rows beyond `steps` with its last time and value.
+        x: The grid points along x. Finite differences include both ends; Haar and finite volumes
+            have the cells' centres.
+        y, z: The grid points along the other axes, or None.
+        u: The values, of shape `(t, x[, y, z])`. All NaN if the solve failed.
         status: An integer, 0 for success. `message` puts it in words.
+        steps: The number of steps taken.
+        error: With `estimate_error=True`, the size of the error of each entry of `u`; else None.
 
     >>> solution = solve(Problem((0, 1), 0.5, source=1.0), Graded(1.0, 16), FiniteDifference(32))
     >>> solution.u.shape, solution(jnp.array([0.25, 0.5]), 1.0).shape
@@ -49,9 +49,12 @@ class Solution(eqx.Module):
     u: Array
     status: Array
     _failure_time: Array
-    _data: Data
-    _grid: Grid
-    _mesh: Mesh | None  # None if only some times were saved.
+    _walls: Any
+    _reader: Reader
+    _trajectory: Trajectory
+    z: Array | None
+    steps: Array
+    error: Array | None = None
 
     @property
     def ok(self) -> Array:
@@ -68,25 +71,33 @@ class Solution(eqx.Module):
     @property
     def domain(self) -> Array:
         """The `(low, high)` of each axis, of shape `(dimensions, 2)`."""
-        return jnp.stack([jnp.stack([axis.low, axis.high], -1) for axis in self._grid.axes], -2)
+        return self._reader.domain
 
     def __call__(self, *point: ArrayLike) -> Array:
-        """u at `(x[, y], t)`, which broadcast together.
+        """u at `(x[, y, z], t)`, which broadcast together.
 
-        Interpolation is cubic in space and quadratic in time. After `save_at`, t must be one of the
-        saved times. A point out of range raises, or under a transformation gives NaN.
+        Interpolation keeps the order of the methods in space and in time. After `save_at`, t must
+        be one of the saved times. A point out of range raises, or under a transformation gives NaN.
         """
-        self._require_single()
-        names = (*"xy"[: self._grid.rank], "t")
-        if len(point) != len(names):
-            raise TypeError(f"call this solution as solution({', '.join(names)})")
-        arrays = [as_array(name, value) for name, value in zip(names, point, strict=True)]
-        values, inside = _on_devices(_interpolate, self, arrays)
-        if not is_traced(inside) and not np.all(inside):
-            axis, place = np.argwhere(~np.asarray(inside))[0]
-            value = np.broadcast_to(arrays[axis], values.shape).flat[place]
-            raise ValueError(f"{names[axis]} = {value:g} {self._out_of_range(axis)}")
-        return values
+        return self._read(reading.read_value, "solution", (*self._axes, "t"), point)
+
+    def flux(self, *point: ArrayLike) -> Any:
+        """`J = q u - p grad u` at `(x[, y, z], t)`: an array in 1D, and else one for each axis.
+
+        >>> walls = Dirichlet(lambda x, t: x)
+        >>> slab = Problem((0, 1), 1.0, diffusion=2.0, initial=lambda x: x, boundary=walls)
+        >>> print(f"{solve(slab, Graded(1.0, 4), FiniteDifference(8)).flux(0.0, 1.0):.3f}")
+        -2.000
+        """
+        flux = self._read(reading.read_flux, "solution.flux", (*self._axes, "t"), point)
+        return flux if len(flux) > 1 else flux[0]
+
+    def integral(self, t: ArrayLike) -> Array:
+        """The integral of u over the volume, shaped like `t`.
+
+        The volume element is `2 pi r dr` in a cylinder, and `4 pi r**2 dr` in a sphere.
+        """
+        return self._read(reading.read_integral, "solution.integral", ("t",), (t,))
 
     def haar_coefficients(self) -> Array:
         """The paper's unknowns D at each saved time, shaped like `u`.
@@ -95,36 +106,49 @@ class Solution(eqx.Module):
         the constant and then the wavelets, of height one, from coarse to fine and left to right.
         """
         self._require_single()
-        if not self._grid.axes[0].spline:
+        saved = Snapshot(self.u, self._walls)
+        result = reading.on_devices(reading.read_haar_coefficients, self._reader, saved)
+        if result is None:
             raise ValueError("haar_coefficients needs a solution computed with space=Haar(points)")
-        return _on_devices(_haar_coefficients, self)
+        return result
 
-    def plot(self, t: ArrayLike | None = None, ax: "Axes | None" = None) -> "Axes":
-        """Draw profiles in 1D or a colour map in 2D, and return the axes. Needs the extra `plot`.
+    def plot(
+        self,
+        t: ArrayLike | None = None,
+        ax: "Axes | None" = None,
+        *,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        z: ArrayLike | None = None,
+    ) -> "Axes":
+        """Draw profiles along one axis or a colour map over two, and return the axes.
+
+        It needs the extra `plot`.
 
         Args:
-            t: The times to show. The default is a spread of times in 1D and the last in 2D.
+            t: The times to show. The default is a spread of times for profiles, and else the last.
             ax: Matplotlib axes to draw on; by default, those of a new figure.
+            x, y, z: Coordinates to hold fixed, for a slice. In 3D the default is the middle of z.
         """
         self._require_single()
-        saved = np.sort(self.t)
-        if t is not None:
-            times = np.atleast_1d(as_array("t", t))
-        elif self.y is not None:
-            times = saved[-1:]
-        elif self._mesh is None:
-            times = saved[np.unique(np.linspace(0, len(saved) - 1, 6).round().astype(int))]
-        else:
-            times = saved[-1] * np.array([0, 0.001, 0.01, 0.1, 0.3, 1])
-        nodes = [np.asarray(axis.nodes()) for axis in self._grid.axes]
-        when, *where = np.ix_(times, *nodes)
-        return plot_field(times, nodes, np.asarray(self(*where, when)), ax)
+        nodes = dict(zip(self._axes, map(np.asarray, self._reader.nodes()), strict=True))
+        given = zip(AXES, (x, y, z), strict=True)
+        held = {name: float(as_array(name, at)) for name, at in given if at is not None}
+        if not held and "z" in nodes:
+            held = {"z": (nodes["z"][0] + nodes["z"][-1]) / 2}
+        if not held.keys() < nodes.keys():
+            raise ValueError(f"a slice may hold some of {list(nodes)} fixed, not {list(held)}")
+        free = {name: along for name, along in nodes.items() if name not in held}
+        times = self._times_to_plot(len(free)) if t is None else np.atleast_1d(as_array("t", t))
+        when, *where = np.ix_(times, *free.values())
+        point = held | dict(zip(free, where, strict=True))
+        values = np.asarray(self(*(point[name] for name in nodes), when))
+        return plot_field(times, free, held, values, ax)
 
     def to_xarray(self) -> "DataArray":
-        """`u` with the coordinates `t`, `x` and, in 2D, `y`. Needs the extra `data`."""
+        """`u` with the coordinates `t` and `x[, y, z]`. Needs the extra `data`."""
         self._require_single()
-        axes = {"t": self.t, "x": self.x, "y": self.y}
-        coordinates = {name: np.array(axis) for name, axis in axes.items() if axis is not None}
+        coordinates = {name: np.array(getattr(self, name)) for name in ("t", *self._axes)}
         return require("xarray", "data").DataArray(
             np.array(self.u), coordinates, tuple(coordinates), name="u"
         )
@@ -138,6 +162,34 @@ class Solution(eqx.Module):
         verdict = f"{count}failed: {self.message}" if failed else "ok"
         return f"Solution(u: {shape}, {verdict})"
 
+    @property
+    def _axes(self) -> tuple[str, ...]:
+        return tuple(name for name in AXES if getattr(self, name) is not None)
+
+    def _read(
+        self, read: Callable[..., Any], usage: str, names: Sequence[str], point: Sequence[Any]
+    ) -> Any:
+        self._require_single()
+        if len(point) != len(names):
+            raise TypeError(f"call this as {usage}({', '.join(names)})")
+        arrays = [as_array(name, value) for name, value in zip(names, point, strict=True)]
+        rows = self._trajectory.rows(Snapshot(self.u, self._walls))
+        record = reading.Record(self._reader, self._trajectory, rows)
+        values, inside = reading.on_devices(read, record, arrays)
+        if not is_traced(inside) and not np.all(inside):
+            axis, place = np.argwhere(~np.asarray(inside))[0]
+            value = np.broadcast_arrays(*arrays)[axis].flat[place]
+            raise ValueError(f"{names[axis]} = {value:g} {self._out_of_range(names[axis])}")
+        return values
+
+    def _times_to_plot(self, axes: int) -> np.ndarray:
+        saved = np.sort(self.t)
+        if axes > 1:
+            return saved[-1:]
+        if self._trajectory.is_continuous:
+            return saved[-1] * np.array([0, 0.001, 0.01, 0.1, 0.3, 1])
+        return saved[np.unique(np.linspace(0, len(saved) - 1, 6).round().astype(int))]
+
     def _require_single(self) -> None:
         if self.status.ndim:
             raise ValueError(
@@ -145,62 +197,41 @@ class Solution(eqx.Module):
                 "jax.tree.map(lambda leaf: leaf[i], solution)."
             )
 
-    def _out_of_range(self, axis: int) -> str:
-        if axis < self._grid.rank:
-            low, high = self.domain[axis]
+    def _out_of_range(self, name: str) -> str:
+        if name != "t":
+            low, high = self.domain[AXES.index(name)]
             return f"lies outside the domain [{low:g}, {high:g}]"
-        if self._mesh is None:
+        if not self._trajectory.is_continuous:
             return "was not saved; add it to save_at, or solve without save_at"
         return f"lies outside the solved times [0, {self.t[-1]:g}]; check t_end"
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _on_devices(function: Callable[..., Any], *arguments: Any) -> Any:
-    return with_compiler_layout(function, *arguments, results=REPLICATED)
+class SystemSolution(eqx.Module):
+    """A `Solution` for each member by name, and the `t`, `steps` and status that they share."""
 
+    _members: dict[str, Solution]
 
-def _haar_coefficients(solution: Solution) -> Array:
-    return haar_coefficients(solution._grid, _at_all_nodes(solution))
+    def __getitem__(self, name: str) -> Solution:
+        if name not in self._members:
+            raise KeyError(f"there is no member {name!r}; the members are {list(self._members)}")
+        return self._members[name]
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._members)
 
-def _at_all_nodes(solution: Solution) -> Array:
-    grid = solution._grid
-    return grid.with_walls(solution.u, solution._data) if grid.axes[0].spline else solution.u
+    def __len__(self) -> int:
+        return len(self._members)
 
+    def keys(self) -> list[str]:
+        return list(self._members)
 
-def _interpolate(solution: Solution, point: list[Any]) -> tuple[Array, Array]:
-    """The values, and for each coordinate of each point whether it is in range."""
-    arrays = jnp.broadcast_arrays(*map(real, point))
-    *positions, time = (array.ravel() for array in arrays)
-    stencils, inside = [], []
-    for axis, position in zip(solution._grid.axes, positions, strict=True):
-        slack = 8 * epsilon() * (abs(axis.low) + abs(axis.high))
-        inside.append((position >= axis.low - slack) & (position <= axis.high + slack))
-        stencils.append(cubic_stencil(axis, jnp.where(inside[-1], position, axis.low)))
-    if solution._mesh is None:
-        order = jnp.argsort(solution.t)
-        ordered = solution.t[order]
-        nearest = order[jnp.searchsorted((ordered[1:] + ordered[:-1]) / 2, time)]
-        inside.append(abs(solution.t[nearest] - time) <= 8 * epsilon() * time)
-        stencils.insert(0, (nearest[:, None], _undifferentiable_one(time)[:, None]))
-    else:
-        inside.append(solution._mesh.contains(time))
-        stencils.insert(0, solution._mesh.interpolation(jnp.where(inside[-1], time, 0)))
-    indices, weights = [], real(1)
-    for k, (index, weight) in enumerate(stencils):
-        others = [1 + j for j in range(len(stencils)) if j != k]
-        indices.append(jnp.expand_dims(index, others))
-        weights = weights * jnp.expand_dims(weight, others)
-    valid = jnp.stack(inside)
-    terms = weights * _at_all_nodes(solution)[tuple(indices)]
-    values = terms.sum(tuple(range(1, terms.ndim))) * jnp.where(valid.all(0), 1, jnp.nan)
-    return values.reshape(arrays[0].shape), valid
+    def __call__(self, *point: ArrayLike) -> NoReturn:
+        raise TypeError(f"pick a member of the system first, as solution[{next(iter(self))!r}]")
 
+    def __getattr__(self, name: str) -> Any:
+        if name in ("t", "x", "y", "z", "steps", "ok", "status", "message", "domain"):
+            return getattr(self[next(iter(self))], name)
+        raise AttributeError(f'a system has no {name}; pick a member first, as solution["name"]')
 
-@jax.custom_jvp
-def _undifferentiable_one(time: Array) -> Array:
-    """A saved time has no neighbours, so du/dt is unknown there: NaN, where zero would mislead."""
-    return jnp.ones_like(time)
-
-
-_undifferentiable_one.defjvps(lambda tangent, *_: tangent * jnp.nan)
+    def __repr__(self) -> str:
+        return repr(self._members)

@@ -1,1 +1,1 @@
-"""Discretisation in space. Nothing here knows about time."""
+"""Discretisations in space, behind the seam in `interface`."""

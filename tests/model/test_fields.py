@@ -8,7 +8,8 @@ import pytest
 from support import SQUARE, assert_close, assert_order
 
 import jaxfrac as jf
-from jaxfrac._model.fields import ONE, separate, to_field
+from jaxfrac._model.fields import ONE, separate
+from jaxfrac._model.recording import to_field
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 from support import assert_close, sine
 
 import jaxfrac as jf
-from jaxfrac._solve import entry
+from jaxfrac._solve import request
 
 START, unravel = ravel_pytree(
     {
@@ -134,8 +134,8 @@ def test_hessian_matches_differences_even_on_a_steep_mesh():
 
 
 def test_new_values_and_new_closures_do_not_recompile(monkeypatch):
-    traces, march = [], entry.march
-    monkeypatch.setattr(entry, "march", lambda *a, **k: traces.append(1) or march(*a, **k))
+    traces, march = [], request._march
+    monkeypatch.setattr(request, "_march", lambda *a, **k: traces.append(1) or march(*a, **k))
 
     def run(alpha, rate, t_end):
         def initial(x):

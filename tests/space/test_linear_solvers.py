@@ -6,13 +6,9 @@ import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
-from support import SQUARE, assert_close, manufacture, on_grid, sine
+from support import SQUARE, assemble, assert_close, manufacture, on_grid, sine
 
 import jaxfrac as jf
-from jaxfrac._space.collocation.basis import Grid
-from jaxfrac._space.collocation.block_elimination import solve_by_blocks
-from jaxfrac._space.collocation.operator import Operator
-from jaxfrac._space.collocation.walls import Balance
 from jaxfrac._space.linear import solve as solvers
 
 TIME = jf.Graded(1.0, 6)
@@ -42,7 +38,7 @@ def test_structured_and_dense_agree(contrast, spin):
 
 @pytest.mark.filterwarnings("ignore:The cell Peclet")
 def test_an_iteration_with_no_fallback_fails_aloud(monkeypatch):
-    monkeypatch.setattr(solvers, "_LARGEST_FALLBACK", 0)
+    monkeypatch.setattr("jaxfrac._space.collocation.operator._LARGEST_FALLBACK", 0)
     monkeypatch.setattr(solvers, "_MOST_ITERATIONS", 20)
     with pytest.raises(RuntimeError, match="linear solver did not converge at t ="):
         vortex(1.0, 1000.0, points=8)
@@ -50,11 +46,14 @@ def test_an_iteration_with_no_fallback_fails_aloud(monkeypatch):
 
 @pytest.mark.parametrize(("order", "transposed"), [(2, True), (4, False)])
 def test_block_elimination_inverts_the_operator_of_a_periodic_channel(order, transposed):
-    robin = Balance(jnp.array(1.0), jnp.array(0.3))
-    grid = Grid.build(jf.Haar(8, order), jnp.array(SQUARE), [None, (robin, robin)], [False] * 2)
     shift, diffusion, speed, rhs = np.random.default_rng(0).random((4, 8, 8))
-    operator = Operator(grid, shift, 0.1 + diffusion, (30 * speed, -5 * speed))
-    assert_close(operator.apply(solve_by_blocks(operator, rhs, transposed), transposed), rhs, 1e-10)
+    walls = dict.fromkeys(("left", "right"), jf.Periodic())
+    walls |= dict.fromkeys(("bottom", "top"), jf.Robin(1.0, 0.3))
+    fields = {"diffusion": 0.1 + diffusion, "velocity": (30 * speed, -5 * speed), "reaction": shift}
+    problem = jf.Problem(SQUARE, 1.0, boundary=walls, **fields)
+    operator = assemble(problem, jf.Haar(8, order)).operator
+    solution = operator.fallback(transposed)(jnp.asarray(rhs))
+    assert_close(solvers.apply(operator, solution, transposed), rhs, 1e-10)
 
 
 def test_a_varying_kernel_is_solved_rightly_whether_or_not_it_vanishes_at_lag_zero():

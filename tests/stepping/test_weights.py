@@ -13,7 +13,6 @@ from jaxfrac._core.status import Inspector
 from jaxfrac._stepping.graded.blocks import Block, Partition, Scheme, tabulate
 from jaxfrac._stepping.graded.convolution.caputo import Caputo
 from jaxfrac._stepping.graded.convolution.volterra import Volterra
-from jaxfrac._stepping.meshes.graded import Mesh
 
 STEPS = 48
 
@@ -22,8 +21,8 @@ STEPS = 48
 def weights(alpha, grading):
     """The weights of the increments (Caputo) and of the nodes (Volterra, theta = alpha)."""
     orders, one = alpha[None], jnp.ones(1)
-    mesh = Mesh.build(jf.Graded(1.0, STEPS, grading), alpha, Inspector())
-    table = tabulate(mesh, Partition((STEPS,), STEPS), Scheme(None, True, False), orders, one)
+    mesh = jf.Graded(1.0, STEPS, grading)._mesh(None, alpha, Inspector())
+    table = tabulate(mesh, Partition((STEPS,), STEPS), Scheme(None, True), orders, one)
     block = Block.of(jax.tree.map(lambda leaf: leaf[0], table))
     steps, geometry = block.steps, (block.steps, block.lags, block.behind)
     own = steps.sigma ** (1 - alpha) * steps.size**-alpha / jax.scipy.special.gamma(2 - alpha)

@@ -1,25 +1,22 @@
-"""One axis of a grid: its unknowns, and the stencils that give u, u' and u'' from them.
+"""One axis of a uniform grid: its unknowns, and the stencils that give u, u' and lap u from them.
 
-The unknowns c are values for finite differences. For Haar collocation they are coefficients of
-quadratic B-splines, which span the same space as twice-integrated Haar functions but keep every
-operator banded. Methods act along `dim`, which counts from the end, so that time can lead.
+Methods act along `dim`, which counts from the end, so that time can lead.
 """
+
+import abc
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxfrac._core.numerics import real, trailing
-from jaxfrac._space.linear.tridiagonal import Bands, solve_pivoted
+from jaxfrac._core.numerics import leading, real, trailing
+from jaxfrac._space.linear.tridiagonal import Bands
+from jaxfrac._space.sampling import take
 
-from .walls import Wall
+from .ghosts import GhostRule
 
-Walls = tuple[Wall, Wall]
-
-
-def take(array: Array, start: int, stop: int | None, dim: int) -> Array:
-    return lax.slice_in_dim(array, start, stop, axis=array.ndim + dim)
+Walls = tuple[GhostRule, GhostRule]
 
 
 class Axis(eqx.Module):
@@ -29,8 +26,31 @@ class Axis(eqx.Module):
     # Those of the second-order scheme, whose tridiagonal operators precondition the fourth.
     basic_walls: Walls | None
     cells: int = eqx.field(static=True)
-    spline: bool = eqx.field(static=True)
-    order: int = eqx.field(static=True)
+    order: int = eqx.field(static=True, default=2)
+    radial_power: int = eqx.field(static=True, default=0)
+
+    @property
+    @abc.abstractmethod
+    def mass(self) -> float:
+        """The share of each neighbour's unknown in a value."""
+
+    @property
+    @abc.abstractmethod
+    def places(self) -> np.ndarray:
+        """The points that users see, in cells from the low end."""
+
+    @property
+    @abc.abstractmethod
+    def unknowns(self) -> slice:
+        """Which of those carry unknowns."""
+
+    @abc.abstractmethod
+    def coefficients(self, values: Array, data: Array | None, dim: int) -> Array:
+        """The unknowns that take `values` at their points and meet the walls' `data`."""
+
+    @abc.abstractmethod
+    def with_walls(self, values: Array, data: Array | None, dim: int) -> Array:
+        """From values at the unknowns' points to values at `nodes`."""
 
     @property
     def spacing(self) -> Array:
@@ -41,33 +61,35 @@ class Axis(eqx.Module):
         return self.order // 2
 
     @property
-    def _known_ends(self) -> tuple[bool, bool]:
-        """Which ends of a finite-difference grid are not unknowns."""
-        if self.spline or self.walls is None:
-            return False, not self.spline
-        return self.walls[0].fixes_value, self.walls[1].fixes_value
-
-    @property
     def size(self) -> int:
         """The number of unknowns."""
-        return self.cells + (not self.spline) - sum(self._known_ends)
+        return len(self.places[self.unknowns])
+
+    @property
+    def node_places(self) -> np.ndarray:
+        return np.union1d(self.places, [0, self.cells])
+
+    def at_places(self, places: np.ndarray) -> Array:
+        inside = self.low + (self.high - self.low) * real(places / self.cells)
+        return (
+            jnp.where(places == self.cells, self.high, inside) if self.cells in places else inside
+        )
 
     def nodes(self) -> Array:
         """The grid points and both walls."""
-        inner = np.arange(0.5 if self.spline else 1, self.cells) / self.cells
-        inside = self.low + (self.high - self.low) * real(inner)
-        return jnp.concatenate([self.low[None], inside, self.high[None]])
+        return self.at_places(self.node_places)
 
     def grid_points(self) -> Array:
-        """The points that users see."""
-        return self.nodes()[1:-1] if self.spline else self.nodes()
+        return self.at_places(self.places)
+
+    def points(self) -> Array:
+        return self.at_places(self.places[self.unknowns])
 
     def restrict(self, values: Array, dim: int) -> Array:
         """From the grid points to the unknowns."""
         if values.shape[dim] == 1:
             return values
-        first = int(self._known_ends[0])
-        return take(values, first, first + self.size, dim)
+        return take(values, self.unknowns.start, self.unknowns.stop, dim)
 
     def pad(self, c: Array, data: Array | None, dim: int) -> Array:
         """Add the ghosts. `data` has the two walls along `dim`; None is zero."""
@@ -84,17 +106,32 @@ class Axis(eqx.Module):
                 sides[side].append(sum(parts[1:], parts[0]))
         return jnp.concatenate([*reversed(sides[0]), c, *sides[1]], dim)
 
+    def divergence(self, field: Array, slope: Array, dim: int) -> Array:
+        """`f' + m f / r`, for a field f along the axis."""
+        if not self.radial_power:
+            return slope
+        rank = max(field.ndim, slope.ndim)
+        gain, metric = (leading(trailing(part, -1 - dim), rank) for part in self._metric())
+        return gain * slope + metric * field
+
+    def _metric(self) -> tuple[Array, Array]:
+        """On the axis itself, f / r is f'."""
+        radius = self.points()
+        on_axis = radius == 0
+        metric = jnp.where(on_axis, 0, self.radial_power / jnp.where(on_axis, 1, radius))
+        return 1 + self.radial_power * real(on_axis), metric
+
     def stencil(self, padded: Array, derivative: int, dim: int) -> Array:
-        """u, u' or u'' at the unknowns' points."""
+        """u, u' or this axis's part of the Laplacian, at the unknowns' points."""
 
         def at(offset: int) -> Array:
             return take(padded, self.ghosts + offset, self.ghosts + offset + self.size, dim)
 
-        def bend(reach: int) -> Array:
-            return (at(reach) - at(0)) + (at(-reach) - at(0))
+        def bend(offset: int) -> Array:
+            return (at(offset) - at(0)) + (at(-offset) - at(0))
 
         if derivative == 0:
-            return at(0) + bend(1) / 8 if self.spline else at(0)
+            return at(0) + self.mass * bend(1) if self.mass else at(0)
         if derivative == 1:
             rise = at(1) - at(-1)
             if self.order == 4:  # (1 - d2/24) u'
@@ -103,7 +140,10 @@ class Axis(eqx.Module):
         curvature = bend(1)
         if self.order == 4:  # (1 + d2/24) u''
             curvature = (20 * curvature + bend(2)) / 24
-        return curvature * (1 / self.spacing**2)
+        curvature *= 1 / self.spacing**2
+        if self.radial_power:
+            return self.divergence(self.stencil(padded, 1, dim), curvature, dim)
+        return curvature
 
     def matrix(self, derivative: int) -> Array:
         """The stencil with zero data, as a dense matrix."""
@@ -112,8 +152,11 @@ class Axis(eqx.Module):
 
     def bands(self, derivative: int) -> Bands:
         """The second-order stencil with zero data, as a tridiagonal matrix."""
-        mass, h = real(self.spline / 8), self.spacing
+        mass, h = real(self.mass), self.spacing
         stencil = [(mass, 1, mass), (-0.5 / h, 0, 0.5 / h), (1 / h**2, 0, 1 / h**2)][derivative]
+        if derivative == 2 and self.radial_power:
+            gain, metric = self._metric()
+            stencil = (gain / h**2 - metric * 0.5 / h, 0, gain / h**2 + metric * 0.5 / h)
         lower, total, upper = (jnp.full(self.size, real(entry)) for entry in stencil)
         index = np.arange(self.size)
         for side, wall in enumerate(self.basic_walls or ()):
@@ -126,51 +169,3 @@ class Axis(eqx.Module):
             else:
                 lower, upper = lower * (1 - at_wall), upper + inner
         return Bands(lower, total, upper)
-
-    def coefficients(self, values: Array, data: Array | None, dim: int) -> Array:
-        """The unknowns that take `values` at their points and meet the walls' `data`."""
-        if not self.spline:
-            return values
-        if self.walls is None:
-            symbol = (3 + np.cos(2 * np.pi * np.fft.rfftfreq(self.size))) / 4
-            spectrum = jnp.moveaxis(jnp.fft.rfft(values, axis=dim), dim, 0)
-            spectrum *= trailing(real(1 / symbol), values.ndim - 1).astype(spectrum.dtype)
-            return jnp.moveaxis(jnp.fft.irfft(spectrum, self.size, axis=0), 0, dim)
-        if data is not None:
-            values -= self.stencil(self.pad(jnp.zeros_like(values), data, dim), 0, dim)
-        rhs = 8 * jnp.moveaxis(values, dim, 0)
-        inner_rhs, rows = rhs, []
-        for side, wall in enumerate(self.walls):
-            # A wall's row is ghost + 6 c0 + c1. The next two rows, (1, 6, 1), remove c2 and c3.
-            w0, w1, w2, w3 = jnp.pad(wall.weights[0], (0, 4 - wall.weights.shape[1]))
-            second = w2 - 6 * w3
-            rows.append((6 + w0 - second, 1 + w1 - 6 * second - w3))
-            if wall.weights.shape[1] == 4:
-                inwards = inner_rhs[::-1] if side else inner_rhs
-                rhs = rhs.at[-side].add(-second * inwards[1] - w3 * inwards[2])
-        ones = jnp.ones(self.size - 2, rhs.dtype)
-        (first, up), (last, down) = rows
-        lower, upper = jnp.hstack([0, ones, down]), jnp.hstack([up, ones, 0])
-        bands = Bands(lower, jnp.hstack([first + up, 8 * ones, last + down]), upper)
-        return jnp.moveaxis(solve_pivoted(bands, rhs), 0, dim)
-
-    def with_walls(self, values: Array, data: Array | None, dim: int) -> Array:
-        """From values at the unknowns' points to values at `nodes`."""
-        given = (
-            jnp.repeat(jnp.zeros_like(take(values, 0, 1, dim)), 2, dim) if data is None else data
-        )
-        padded = None
-        ends: list[list[Array]] = [[], []]
-        for side in (0, 1):
-            if self.walls and self.walls[side].fixes_value:
-                wall = self.walls[side]
-                gain = wall.gains[0] / 2 if self.spline else wall.gains[0]
-                ends[side].append(gain * take(given, side, side + 1, dim))
-            elif self.spline:
-                if padded is None:
-                    padded = self.pad(self.coefficients(values, data, dim), data, dim)
-                knot = self.ghosts + side * self.size
-                ends[side].append(take(padded, knot - 1, knot + 1, dim).mean(dim, keepdims=True))
-            elif self.walls is None and side:
-                ends[side].append(take(values, 0, 1, dim))
-        return jnp.concatenate([*ends[0], values, *ends[1]], dim)

@@ -3,6 +3,7 @@
 It takes O(m**4) work and O(m**3) memory on an m-by-m grid, whatever the coefficients.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,35 +12,35 @@ from jax import Array, lax
 
 from jaxfrac._core.numerics import dot, real
 
-from .basis import Grid
-from .operator import Operator
+from .basis import TensorBasis
 
 
-def _groups(grid: Grid) -> np.ndarray:
+def _groups(basis: TensorBasis) -> np.ndarray:
     """The x indices of each block row. A periodic axis is folded in two, to stay tridiagonal."""
-    axis = grid.axes[0]
+    axis = basis.axes[0]
     index = np.arange(axis.size)
     if axis.walls is None:
         index = np.stack([index, index[::-1]], 1)[: len(index) // 2]
     return index.reshape(len(index) // axis.ghosts, -1)
 
 
-def stored_numbers(grid: Grid) -> int:
-    rows, width = _groups(grid).shape
-    return rows * (width * grid.shape[1]) ** 2
+def stored_numbers(basis: TensorBasis) -> int:
+    rows, width = _groups(basis).shape
+    return rows * (width * basis.shape[1]) ** 2
 
 
-def solve_by_blocks(operator: Operator, rhs: Array, transposed: bool) -> Array:
-    grid, groups = operator.grid, _groups(operator.grid)
-    count, width = len(groups), groups.shape[1] * grid.shape[1]
-    p, (q_x, q_y) = operator.diffusion, operator.velocity
-    terms = [(operator.shift, 0, 0), (-p, 2, 0), (-p, 0, 2), (q_x, 1, 0), (q_y, 0, 1)]
-    fields, along_x, along_y = zip(*(term for term in terms if term[0] is not None), strict=True)
-    coefficients = jnp.stack([jnp.broadcast_to(field, grid.shape) for field in fields])
+def solve_by_blocks(
+    basis: TensorBasis, terms: Sequence[tuple[Array, int, int]], rhs: Array, transposed: bool
+) -> Array:
+    """A term is a coefficient, and the orders of its derivatives along x and y."""
+    groups = _groups(basis)
+    count, width = len(groups), groups.shape[1] * basis.shape[1]
+    fields, along_x, along_y = zip(*terms, strict=True)
+    coefficients = jnp.stack([jnp.broadcast_to(field, basis.shape) for field in fields])
     # Each term is a coefficient times the Kronecker product of a matrix along x and one along y.
     x, y = (
         jnp.stack([axis.matrix(k).T if transposed else axis.matrix(k) for k in derivatives])
-        for axis, derivatives in zip(grid.axes, (along_x, along_y), strict=True)
+        for axis, derivatives in zip(basis.axes, (along_x, along_y), strict=True)
     )
     neighbours = np.arange(count)[:, None] + np.arange(-1, 2)
     exists = real((neighbours >= 0) & (neighbours < count))
@@ -69,4 +70,4 @@ def solve_by_blocks(operator: Operator, rhs: Array, transposed: bool) -> Array:
     rows = (groups, columns, exists, rhs[groups].reshape(count, width))
     reduced = lax.scan(eliminate, jnp.zeros((width, width + 1), rhs.dtype), rows)[1]
     solution = lax.scan(substitute, jnp.zeros(width, rhs.dtype), reduced, reverse=True)[1]
-    return solution.reshape(grid.shape)[np.argsort(groups.ravel())]
+    return solution.reshape(basis.shape)[np.argsort(groups.ravel())]

@@ -4,21 +4,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .axis import Axis
+from jaxfrac._core.numerics import real
+from jaxfrac._space.interface import Stencil
+from jaxfrac._space.sampling import gather
 
 
-def cubic_stencil(axis: Axis, position: Array) -> tuple[Array, Array]:
-    """The nearest four of the axis's `nodes` and their Lagrange weights: (positions, 4) each."""
-    nodes = (axis.nodes() - axis.low) / axis.spacing
-    place = (position - axis.low) / axis.spacing
+def cubic_stencil(nodes: np.ndarray, place: Array) -> Stencil:
+    """The nearest four nodes and their Lagrange weights."""
     width = min(4, len(nodes))
-    cell = jnp.floor(place + axis.spline / 2).astype(int)
-    indices = jnp.clip(cell - 1, 0, len(nodes) - width)[:, None] + np.arange(width)[None, :]
-    near = nodes[indices].T
+    if width == 1:
+        return Stencil(jnp.zeros((len(place), 1), int), jnp.ones_like(place)[:, None])
+    # XLA may repeat a floor for the weights, round it otherwise, and so pair them with other nodes.
+    first = jnp.searchsorted(real(nodes), place, side="right").astype(int) - 2
+    indices = jnp.clip(first, 0, len(nodes) - width)[:, None] + np.arange(width)[None, :]
+    near = real(nodes)[indices].T
     weights = []
     for k in range(width):
-        first, *rest = ((place - near[j]) / (near[k] - near[j]) for j in range(width) if j != k)
+        weight, *rest = ((place - near[j]) / (near[k] - near[j]) for j in range(width) if j != k)
         for factor in rest:
-            first *= factor
-        weights.append(first)
-    return indices, jnp.stack(weights, 1)
+            weight *= factor
+        weights.append(weight)
+    return Stencil(indices, jnp.stack(weights, 1))
+
+
+def resample(values: Array, places: list[np.ndarray], targets: list[np.ndarray]) -> Array:
+    """Values at `places` along each axis, at `targets`, kept within their range."""
+    points = [real(axis.ravel()) for axis in np.meshgrid(*targets, indexing="ij")]
+    resampled = gather(values, list(map(cubic_stencil, places, points)))
+    return jnp.clip(resampled, values.min(), values.max()).reshape([len(t) for t in targets])

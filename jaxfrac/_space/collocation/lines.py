@@ -1,27 +1,68 @@
-"""The structured solve: modes along y, then one tridiagonal system along x for each mode.
+"""The structured solves: modes along y, then modes or one tridiagonal system along x.
 
-It is exact in 1D, and in 2D when nothing flows or varies along y. Otherwise it solves the problem
-averaged over y, which preconditions an iteration. Advection is never diagonalised, since its
-eigenvectors are hopelessly ill conditioned.
+They are exact in 1D, and in 2D when nothing flows or varies along y. Otherwise they solve the
+problem averaged over y, which preconditions an iteration. Advection is never diagonalised, since
+its eigenvectors are hopelessly ill conditioned.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxfrac._core.numerics import dot, trailing
-from jaxfrac._space.linear.tridiagonal import Bands, Solve, solve_bands
+from jaxfrac._core.numerics import real, trailing
+from jaxfrac._space.interface import LinearMap
+from jaxfrac._space.linear.modes import Modes, cosines, transform
+from jaxfrac._space.linear.tridiagonal import Bands, solve_bands
 
-from .modes import Modes
-from .operator import Operator
+from .axis import Axis
 
 
-def line_solver(operator: Operator, modes: Modes | None, transposed: bool) -> Solve:
-    """`modes` are those of the y axis, and None in 1D."""
-    axis = operator.grid.axes[0]
-    scale = 1 / operator.diffusion
-    shift = operator.shift * scale
-    speed = None if operator.velocity[0] is None else operator.velocity[0] * scale
+class Coefficients(NamedTuple):
+    shift: Array
+    diffusion: tuple[Array, ...]  # One for all axes, or one for each.
+    velocity: tuple[Array | None, ...]
+
+
+def modes_of(axis: Axis) -> Modes:
+    """For the second-order scheme on a straight axis."""
+    axis = lax.stop_gradient(axis)
+    phases = axis.basic_walls and tuple(wall.phase for wall in axis.basic_walls)
+    if phases and None in phases:
+        bands = axis.bands(2)
+        basis = jnp.linalg.eigh(bands.dense())[1]
+        # Rayleigh quotients in difference form are far more accurate than eigh's small eigenvalues.
+        losses = (bands.total[:, None] * basis**2).sum(0) * axis.spacing**2
+        bend = (jnp.diff(basis, axis=0) ** 2).sum(0) - losses
+    else:
+        basis, bend = map(real, cosines(axis.size, phases))  # type: ignore[arg-type]
+    mass = 1 - axis.mass * bend
+    return Modes(basis, (basis / mass[None, :]).T, bend / mass / axis.spacing**2)
+
+
+def modal_solver(terms: Coefficients, x: Modes, y: Modes) -> LinearMap:
+    """Four products, for constant coefficients and no flow. Such an operator is symmetric."""
+    p_x, p_y = terms.diffusion[0], terms.diffusion[-1]
+    symbol = terms.shift + p_x * x.rates[:, None] + p_y * y.rates[None, :]
+
+    def solve(rhs: Array) -> Array:
+        amplitudes = transform(transform(rhs, x.analysis, 0), y.analysis, 1) / symbol
+        return transform(transform(amplitudes, x.synthesis, 0), y.synthesis, 1)
+
+    return solve
+
+
+def line_solver(
+    terms: Coefficients, axis: Axis, modes: Modes | None, transposed: bool
+) -> LinearMap:
+    """`modes` are those of the other axis, and None in 1D."""
+    scale = 1 / terms.diffusion[-1]
+    shift = terms.shift * scale
+    speed = None if terms.velocity[0] is None else terms.velocity[0] * scale
+    anisotropy = None
     if modes is not None:
+        if len(terms.diffusion) > 1:
+            anisotropy = (terms.diffusion[0] * scale).mean(1, keepdims=True)
         if shift.shape[1] > 1:
             shift, correction = _averaged(shift, modes.rates)
             scale *= correction
@@ -32,7 +73,7 @@ def line_solver(operator: Operator, modes: Modes | None, transposed: bool) -> So
         value, slope, curvature = (
             trailing(part, shift.ndim - 1) for part in (value, slope, curvature)
         )
-        total = shift * value - curvature
+        total = shift * value - (curvature if anisotropy is None else anisotropy * curvature)
         return total if speed is None else total + speed * slope
 
     bands = Bands(*map(band, axis.bands(0), axis.bands(1), axis.bands(2)))
@@ -46,7 +87,7 @@ def line_solver(operator: Operator, modes: Modes | None, transposed: bool) -> So
         if modes is None:
             solution = along_x(rhs)
         else:
-            solution = dot(along_x(dot(rhs, modes.analysis)), modes.synthesis)
+            solution = transform(along_x(transform(rhs, modes.analysis, 1)), modes.synthesis, 1)
         return scale * solution if transposed else solution
 
     return solve
@@ -58,7 +99,7 @@ def _averaged(shift: Array, rates: Array) -> tuple[Array, Array]:
     Smooth modes feel the shift and rough ones do not. The scaling is right for a mode half-way.
     """
     mean = shift.mean(1, keepdims=True)
-    positive = jnp.maximum(shift, 0)
+    positive = abs(shift) if jnp.iscomplexobj(shift) else jnp.maximum(shift, 0)
     typical = positive.mean(1, keepdims=True)
     floor = jnp.sort(rates)[1]
     weight = (1 / (typical + floor) + 1 / (typical + rates.max())) / 2

@@ -1,26 +1,26 @@
-"""The discretisations that users choose between."""
+"""Haar wavelet collocation, in 1D or 2D."""
 
 from collections.abc import Sequence
 
 import equinox as eqx
+import numpy as np
+from jax import Array
 
 from jaxfrac._core.arguments import as_count, check_choice, is_sequence
 from jaxfrac._core.display import Specification
+from jaxfrac._core.status import Inspector
+from jaxfrac._model.equation import Equation
+from jaxfrac._model.fields import any_reads
+from jaxfrac._space.collocation.basis import TensorBasis
+from jaxfrac._space.collocation.grid import CollocatedGrid, balances, refuse_what_needs_volumes
+from jaxfrac._space.collocation.interpolation import resample
+from jaxfrac._space.collocation.operator import basis_modes
+from jaxfrac._space.collocation.reader import NodalReader
+from jaxfrac._space.interface import Data, Snapshot
+from jaxfrac._space.sampling import checked_domain
 
-
-class FiniteDifference(Specification):
-    """Second-order central differences on `intervals` equal intervals, in 1D.
-
-    The grid has `intervals + 1` points, both ends included.
-
-    >>> FiniteDifference(200)
-    FiniteDifference(intervals=200)
-    """
-
-    intervals: int = eqx.field(static=True)
-
-    def __init__(self, intervals: int) -> None:
-        self.intervals = as_count("intervals", intervals, least=2)
+from .axis import SplineAxis, spline_ghosts
+from .wavelets import haar_coefficients
 
 
 class Haar(Specification):
@@ -48,6 +48,58 @@ class Haar(Specification):
         else:
             self.points = _as_points(points, self.order)
 
+    def _cells(self, rank: int) -> tuple[int, ...]:
+        if rank > 2:
+            raise ValueError("space must be FiniteVolume(cells) in 3D; Haar is for 1D and 2D")
+        if isinstance(self.points, int):
+            return (self.points,) * rank
+        if len(self.points) != rank:
+            raise ValueError(
+                f"Haar's points must be one number, or one for each axis of the {rank}D domain; "
+                f"got {self.points}"
+            )
+        return self.points
+
+    _shape = _cells
+
+    @property
+    def _accuracy_order(self) -> int:
+        return self.order
+
+    def _check(self, equation: Equation) -> None:
+        refuse_what_needs_volumes(equation, "Haar")
+        if any(side.storage for side in equation.walls):
+            raise ValueError(
+                "Haar has no unknown on a wall, so it cannot take storage. Use FiniteVolume(cells)."
+            )
+
+    def _discretise(self, equation: Equation, inspector: Inspector) -> "SplineGrid":
+        domain, axes = checked_domain(equation, inspector), []
+        order = 2 if equation.is_immobile else self.order
+        for k, count in enumerate(self._cells(equation.rank)):
+            (low, high), even = domain[k], _is_even(equation, k)
+            spacing, walls, basic = (high - low) / count, None, None
+            if pair := balances(equation, domain, k, inspector):
+                walls = tuple(spline_ghosts(b, spacing, order, even and b.a is None) for b in pair)
+                basic = tuple(spline_ghosts(b, spacing, 2) for b in pair)
+            power = 0 if k else equation.radial_power
+            axes.append(SplineAxis(low, high, walls, basic, count, order, power))  # type: ignore[arg-type]
+        basis = TensorBasis(tuple(axes))
+        return SplineGrid(equation, basis, basis_modes(basis))
+
+    def _refined(self, factor: int) -> "Haar":
+        if isinstance(self.points, int):
+            return Haar(self.points * factor, self.order)
+        return Haar([count * factor for count in self.points], self.order)
+
+    @property
+    def _comparison_factor(self) -> int:
+        return 2
+
+    def _resample(self, values: Array, factor: int) -> Array:
+        places, finer = ([(np.arange(n * k) + 0.5) / k for n in values.shape] for k in (1, factor))
+        return resample(values, places, finer)
+
 
 def _as_points(value: object, order: int) -> int:
     points = as_count("points", value, least=order)
@@ -59,25 +111,38 @@ def _as_points(value: object, order: int) -> int:
     return points
 
 
-Space = FiniteDifference | Haar
+def _is_even(equation: Equation, axis: int) -> bool:
+    """Whether the equation makes u even about the no-flux walls of this axis.
+
+    Reflection is then an exact closure, and it conserves mass to rounding.
+    """
+    terms = equation.orders, equation.capacities, equation.reaction, equation.sources
+    kernels = [(kernel.function, kernel.weight) for kernel in equation.kernels]
+    in_u = [equation.nonlinear, *(kernel.medium for kernel in equation.kernels)]
+    pair = equation.sides[axis] or ()
+    return not (
+        any_reads((terms, kernels, equation.diffusion, equation.velocity), axis)
+        or any_reads(in_u, axis + 1)
+        or any(side.value for side in pair if side.a is None)
+        or equation.velocity[axis]
+        or (equation.radial_power and not axis)
+        or equation.is_member
+    )
 
 
-def cells(space: Space, dimensions: int) -> tuple[int, ...]:
-    """The number of cells along each axis."""
-    if isinstance(space, FiniteDifference):
-        if dimensions != 1:
-            raise ValueError("space must be Haar(points) in 2D; FiniteDifference is for 1D only")
-        return (space.intervals,)
-    if isinstance(space.points, int):
-        return (space.points,) * dimensions
-    if len(space.points) != dimensions:
-        raise ValueError(
-            f"Haar's points must be one number, or one for each axis of the {dimensions}D domain; "
-            f"got {space.points}"
-        )
-    return space.points
+class SplineGrid(CollocatedGrid):
+    def snapshot(self, values: Array, data: Data, times: Array) -> Snapshot:
+        return Snapshot(values, data)
+
+    def reader(self) -> "SplineReader":
+        return SplineReader(self.basis, *self.flux_coefficients())
 
 
-def grid_shape(space: Space, dimensions: int) -> tuple[int, ...]:
-    """The shape of `solution.u[0]`."""
-    return tuple(count + isinstance(space, FiniteDifference) for count in cells(space, dimensions))
+class SplineReader(NodalReader):
+    def at_nodes(self, rows: Snapshot) -> tuple[Array, list[np.ndarray]]:
+        if all(part is None for part in self.diffusion):  # No wall binds such a field.
+            return super().at_nodes(rows)
+        return self.basis.with_walls(*rows), [axis.node_places for axis in self.basis.axes]
+
+    def haar_coefficients(self, rows: Snapshot) -> Array:
+        return haar_coefficients(self.basis, self.basis.with_walls(*rows))

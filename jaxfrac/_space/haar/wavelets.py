@@ -4,19 +4,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfrac._core.numerics import real
-from jaxfrac._space.collocation.axis import Axis, take
-from jaxfrac._space.collocation.basis import Grid
-from jaxfrac._space.collocation.walls import Balance, spline_wall
+from jaxfrac._space.collocation.basis import TensorBasis
+from jaxfrac._space.collocation.ghosts import Balance
+from jaxfrac._space.sampling import ends, take
+
+from .axis import SplineAxis, spline_ghosts
 
 
-def haar_coefficients(grid: Grid, values: Array) -> Array:
+def haar_coefficients(basis: TensorBasis, values: Array) -> Array:
     """Of u_xx, or u_xxyy in 2D, from values at all nodes of the grid, walls included."""
-    for dim, axis in grid.along:
-        wall = spline_wall(Balance(real(1), None), axis.spacing, order=2)
-        through = Axis(axis.low, axis.high, (wall, wall), (wall, wall), axis.cells, True, 2)
-        ends = jnp.concatenate([take(values, 0, 1, dim), take(values, -1, None, dim)], dim)
-        c = through.coefficients(take(values, 1, -1, dim), ends, dim)
-        curvature = through.stencil(through.pad(c, ends, dim), 2, dim)
+    for dim, axis in basis.dims:
+        wall = spline_ghosts(Balance(real(1), None), axis.spacing, order=2)
+        through = SplineAxis(axis.low, axis.high, (wall, wall), (wall, wall), axis.cells)
+        data = ends(values, dim)
+        c = through.coefficients(take(values, 1, -1, dim), data, dim)
+        curvature = through.stencil(through.pad(c, data, dim), 2, dim)
         values = jnp.moveaxis(_haar_transform(jnp.moveaxis(curvature, dim, 0)), 0, dim)
     return values
 

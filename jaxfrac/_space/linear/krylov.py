@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfrac._core.numerics import single_precision
-
-from .tridiagonal import Solve
+from jaxfrac._space.interface import LinearMap
 
 _REMEMBERED = 6
 
@@ -31,21 +30,29 @@ class _State(NamedTuple):
     images: Array  # Of the directions, and orthonormal.
 
 
+def finest_tolerance() -> float:
+    return 1e-6 if single_precision() else 1e-12
+
+
 def inner(left: Array, right: Array) -> Array:
     """Contract the trailing axes of `left` with all of `right`."""
-    return jnp.tensordot(left, right, right.ndim, precision=lax.Precision.HIGHEST)
+    return jnp.tensordot(left.conj(), right, right.ndim, precision=lax.Precision.HIGHEST)
 
 
 def iterate(
-    apply: Solve, precondition: Solve, rhs: Array, guess: Array, limit: Array | int
+    apply: LinearMap,
+    precondition: LinearMap,
+    rhs: Array,
+    guess: Array,
+    limit: Array | int,
+    tolerance: Array | float | None = None,
 ) -> LinearSolution:
     """Minimise the residual of `apply(x) = rhs`, starting along `guess`."""
     # At unit scale, no squared norm leaves the floating-point range.
     size = abs(rhs).max()
     size = jnp.where(size > 0, size, 1)
     rhs, guess = rhs / size, jnp.where(abs(guess) < 1e8 * size, guess / size, 0)
-    tolerance = 1e-6 if single_precision() else 1e-12
-    goal = tolerance**2 * inner(rhs, rhs)
+    goal = (finest_tolerance() if tolerance is None else tolerance) ** 2 * inner(rhs, rhs).real
 
     def advance(state: _State) -> _State:
         direction = lax.cond(
@@ -55,7 +62,7 @@ def iterate(
         overlaps = inner(state.images, image)
         image -= jnp.tensordot(overlaps, state.images, 1, precision=lax.Precision.HIGHEST)
         direction -= jnp.tensordot(overlaps, state.directions, 1, precision=lax.Precision.HIGHEST)
-        square = inner(image, image)
+        square = inner(image, image).real
         norm = jnp.where(square == 0, 0, lax.rsqrt(square))
         image, direction = norm * image, norm * direction
         step = inner(image, state.residual)
@@ -65,14 +72,14 @@ def iterate(
             state.iteration + 1,
             state.solution + step * direction,
             residual,
-            inner(residual, residual),
+            inner(residual, residual).real,
             lax.dynamic_update_index_in_dim(state.directions, direction, slot, 0),
             lax.dynamic_update_index_in_dim(state.images, image, slot, 0),
         )
 
     empty = jnp.zeros((_REMEMBERED, *rhs.shape), rhs.dtype)
     # The guess is the direction of a pass that does not count as an iteration.
-    state = _State(jnp.int32(-1), jnp.zeros_like(rhs), rhs, inner(rhs, rhs), empty, empty)
+    state = _State(jnp.int32(-1), jnp.zeros_like(rhs), rhs, inner(rhs, rhs).real, empty, empty)
     state = lax.while_loop(
         lambda state: (state.error > goal) & (state.iteration < limit), advance, state
     )

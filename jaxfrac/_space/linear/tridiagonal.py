@@ -1,14 +1,12 @@
 """Tridiagonal systems along the first axis, batched over the others."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-Solve = Callable[[Array], Array]
 Pair = tuple[Array, Array]
 
 
@@ -66,7 +64,9 @@ def solve_bands(bands: Bands, rhs: Array, cyclic: bool, transposed: bool) -> Arr
 def solve_pivoted(bands: Bands, rhs: Array, transposed: bool = False) -> Array:
     """LAPACK's or cuSPARSE's solve, which JAX can differentiate. No entry may wrap round."""
     lower, upper = bands.off_diagonals(transposed)
-    below, centre, above = (jnp.moveaxis(band, 0, -1) for band in (lower, bands.diagonal, upper))
+    below, centre, above = (
+        jnp.moveaxis(band.astype(rhs.dtype), 0, -1) for band in (lower, bands.diagonal, upper)
+    )
     solve = functools.partial(lax.linalg.tridiagonal_solve, below, centre, above)
     if lower.ndim == 1:
         return solve(rhs.reshape(len(rhs), -1)).reshape(rhs.shape)

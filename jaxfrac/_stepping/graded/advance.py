@@ -1,6 +1,8 @@
 """Advancing the solution through one block of steps."""
 
 import functools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,14 +12,14 @@ from jax import Array, lax
 
 from jaxfrac._core.numerics import dot, leading, real, trailing, zero_unless
 from jaxfrac._core.status import Inspector, Status, Verdict, finite
-from jaxfrac._space.collocation.basis import Data
+from jaxfrac._space.interface import Data, Operator, Snapshot
 from jaxfrac._space.linear.solve import LinearSolver
-from jaxfrac._stepping.assembly import Assembly, sample
+from jaxfrac._stepping.assembly import Assembly
 
 from .block_system import BlockSystem, solve_block
 from .blocks import Block, StepTable
 from .convolution.history import History, Recalled, Slots
-from .convolution.volterra import Volterra
+from .convolution.term import Term
 from .coupling import Coupling, Integral, merged, observe
 from .newton import Nonlinearity
 
@@ -29,111 +31,170 @@ class State(eqx.Module):
     data: Data
     increment: Array | None  # Of u over the last step; None if no term needs it.
     guess: Array | None  # The unknowns at the last target, less `c`; None if the problem is linear.
-    integrals: tuple[Array | None, ...]  # At the last step, of each term that leans on it.
+    integrals: tuple[Array | None, ...]  # At the last step, of each term that interpolates.
     history: History | None  # None if the whole run is one block.
     verdict: Verdict
 
 
+class WallMotion(NamedTuple):
+    """The walls' data through a block. All but `at_nodes` are lifted."""
+
+    at_nodes: Data
+    start: Data
+    # Their changes from the start.
+    to_nodes: Data
+    to_targets: Data
+
+
 def advance(
-    assembly: Assembly, solver: LinearSolver, state: State, steps: StepTable, slots: Slots | None
-) -> tuple[State, Array, Data]:
-    """The state after the block, and u and the boundary data at the end of each of its steps."""
-    grid, terms, block = assembly.grid, assembly.terms, Block.of(steps)
-    inspector = Inspector(state.verdict)
-    data = _block_data(assembly, state.data, steps, inspector)
-    lifted = grid.lift(data)
-    start_lift = _rows(lifted, slice(1))
-    moved_at_nodes = jax.tree.map(jnp.subtract, lifted, start_lift)
-    # Boundary data reach the targets by the rule that u follows.
-    behind = trailing(1 - steps.sigma, grid.rank)
-    moved = jax.tree.map(lambda at: at[1:] + behind * (at[:-1] - at[1:]), moved_at_nodes)
-    target_lift = jax.tree.map(jnp.add, start_lift, moved)
-    start = grid.pad(state.c, start_lift)
-    shape = (len(steps.size), *grid.shape)
-
-    # With the unknowns at zero, only the boundary data move within the block.
-    has_data = bool(jax.tree.leaves(data))
-    frozen = grid.pad(jnp.broadcast_to(state.c, shape), target_lift) if has_data else start
-    rhs = -assembly.operator.on_padded(frozen)
-    if assembly.source:
-        source = sample(assembly.source, grid, steps.target)
-        rhs += inspector.admit(
-            finite(Status.SOURCE),
-            jnp.broadcast_to(source, shape[:1] + source.shape[1:]),
-            steps.target,
-        )
-    if state.history:
-        recalled, history = state.history.recall(terms, block)
-    else:
-        own = [term.apply(type(term).local, term.collocated(block)) for term in terms]
-        recalled = [Recalled(local, real(0)) for local in own]
-        history = None
-    integrals, couplings = [], []
-    for term, (local, known), before in zip(terms, recalled, state.integrals, strict=True):
-        if isinstance(term, Volterra) and term.kernel and local.start is not None:
-            admit = functools.partial(inspector.admit, finite(Status.KERNEL), times=steps.target)
-            local = local._replace(start=admit(local.start))
-            known = admit(known) if state.history else known
-        coupling = Coupling(term.factor, local.matrix, term.on_laplacian)
-        if local.start is not None:
-            weights = trailing(local.start, len(shape) - local.start.ndim)
-            known += weights * observe(grid, start, term.on_laplacian)
-        if local.carried is not None and state.increment is not None:
-            known += trailing(local.carried, grid.rank) * state.increment
-        if has_data and (term.on_laplacian or grid.axes[0].spline):
-            drift = observe(grid, grid.pad(jnp.zeros(shape, rhs.dtype), moved), term.on_laplacian)
-            known += coupling.mix(drift)
-        integrals.append(Integral(coupling, known))
-        if before is not None:
-            coupling, known = integrals[-1].at_targets(steps, before)
-        couplings.append(coupling)
-        rhs -= leading(term.factor, len(shape)) * known
-
+    assembly: Assembly,
+    terms: tuple[Term, ...],
+    solver: LinearSolver,
+    state: State,
+    steps: StepTable,
+    slots: Slots | None,
+) -> tuple[State, Snapshot]:
+    """The state after the block, and a snapshot at the end of each of its steps."""
+    block, inspector = Block.of(steps), Inspector(state.verdict)
+    walls = _wall_motion(assembly, state.data, steps, inspector)
+    operator = assembly.operator_at(steps.target, state.c, state.data, inspector)
+    source = assembly.source(steps.target, inspector)
+    recalled, history = _recall(terms, block, state.history)
+    integrals = [
+        _integral(term, part, operator, state, walls, steps, inspector)
+        for term, part in zip(terms, recalled, strict=True)
+    ]
+    at_targets = [
+        integral if before is None else integral.at_targets(steps, before)
+        for integral, before in zip(integrals, state.integrals, strict=True)
+    ]
     # Idle steps, and all steps after a failure, change nothing.
     active = jnp.where(inspector.verdict.ok, steps.active, 0)
-    rhs = jnp.where(trailing(active, grid.rank) > 0, jnp.broadcast_to(rhs, shape), 0)
-    nonlinearity = None
-    if assembly.nonlinear and state.guess is not None:
-        base = jnp.broadcast_to(grid.values(frozen), shape)
-        nonlinearity = Nonlinearity(assembly.nonlinear, base, steps.target, active, state.guess[0])
-    system = BlockSystem(assembly.operator, merged(couplings), nonlinearity, rhs, solver)
-    c, status = solve_block(system)
-    inspector.require(status == 0, status, steps.end)
-    if assembly.can_grow:
-        stable = lax.stop_gradient(system).is_stable(lax.stop_gradient(c))
-        inspector.require(stable[None], Status.UNSTABLE, steps.end[-1:])
+    system = _system(assembly, operator, solver, source, at_targets, state, walls, steps, active)
+    c = _solve(system, assembly.can_grow, steps, inspector)
 
     changes = dot(block.to_nodes, c)
-    padded = grid.pad(changes, moved_at_nodes)
+
+    def seen(on_laplacian: bool) -> tuple[Array, Array]:
+        """At the block's start, and its change at each node."""
+        start = observe(operator, state.c, walls.start, on_laplacian)
+        return start[0], observe(operator, changes, walls.to_nodes, on_laplacian)
+
+    views = {kind: seen(kind) for kind in sorted({False, *(term.on_laplacian for term in terms)})}
     if history and slots:
-        rows = [
-            term.rows(*(observe(grid, part, term.on_laplacian) for part in (start[0], padded)))
-            for term in terms
-        ]
+        rows = [term.rows(*views[term.on_laplacian]) for term in terms]
         # Slots that wait for the solve show XLA that the past has been read, which spares its copy.
         waiting = zero_unless(unvmap_any(inspector.verdict.ok), slots)
         history = history.record(terms, block, rows, waiting)
-    values = grid.values(start) + grid.values(padded)[1:]
-    increment = None if state.increment is None else grid.values(padded[-1:] - padded[-2:-1])
-    guess = None if state.guess is None else lax.stop_gradient(c[-1:] - changes[-1:])
-    last = tuple(
-        None if before is None else integral.at_last_step(grid, c)
-        for integral, before in zip(integrals, state.integrals, strict=True)
-    )
-    last_data = _rows(data, slice(-1, None))
+    first, rise = views[False]
     end = State(
-        state.c + changes[-1:], last_data, increment, guess, last, history, inspector.verdict
+        state.c + changes[-1:],
+        _rows(walls.at_nodes, slice(-1, None)),
+        None if state.increment is None else rise[-1:] - rise[-2:-1],
+        None if state.guess is None else lax.stop_gradient(c[-1:] - changes[-1:]),
+        tuple(
+            None if before is None else integral.at_last_step(operator, c)
+            for integral, before in zip(integrals, state.integrals, strict=True)
+        ),
+        history,
+        inspector.verdict,
     )
-    return end, values, _rows(data, slice(1, None))
+    data = _rows(walls.at_nodes, slice(1, None))
+    return end, assembly.grid.snapshot(first[None] + rise[1:], data, steps.end)
 
 
-def _block_data(assembly: Assembly, start: Data, steps: StepTable, inspector: Inspector) -> Data:
-    """Boundary data at the block's nodes."""
-    active = trailing(steps.active, assembly.grid.rank) > 0
-    ends = assembly.boundary_data(steps.end, inspector)
-    return jax.tree.map(
-        lambda first, new: jnp.concatenate([first, jnp.where(active, new, first)]), start, ends
+def _wall_motion(
+    assembly: Assembly, start: Data, steps: StepTable, inspector: Inspector
+) -> WallMotion:
+    basis = assembly.grid.basis
+    active, behind = (trailing(part, len(basis.shape)) for part in (steps.active, 1 - steps.sigma))
+    at_nodes = jax.tree.map(
+        lambda first, new: jnp.concatenate([first, jnp.where(active > 0, new, first)]),
+        start,
+        assembly.grid.boundary_data(steps.end, inspector),
     )
+    lifted = basis.lift(at_nodes)
+    first = _rows(lifted, slice(1))
+    to_nodes = jax.tree.map(jnp.subtract, lifted, first)
+    # Boundary data reach the targets by the rule that u follows.
+    to_targets = jax.tree.map(lambda at: at[1:] + behind * (at[:-1] - at[1:]), to_nodes)
+    return WallMotion(at_nodes, first, to_nodes, to_targets)
+
+
+def _recall(
+    terms: Sequence[Term], block: Block, history: History | None
+) -> tuple[list[Recalled], History | None]:
+    if history:
+        return history.recall(terms, block)
+    own = [term.apply(type(term).local, term.collocated(block)) for term in terms]
+    return [Recalled(local, real(0)) for local in own], None
+
+
+def _integral(
+    term: Term,
+    recalled: Recalled,
+    operator: Operator,
+    state: State,
+    walls: WallMotion,
+    steps: StepTable,
+    inspector: Inspector,
+) -> Integral:
+    """A term through the block, split into what the unknowns add and what is known."""
+    (local, known), basis = recalled, operator.basis
+    shape = (len(steps.size), *basis.shape)
+    if term.may_be_nan and local.start is not None:
+        admit = functools.partial(inspector.admit, finite(Status.KERNEL), times=steps.target)
+        local = local._replace(start=admit(local.start))
+        known = admit(known) if state.history else known
+    coupling = Coupling(term.factor, local.matrix, term.on_laplacian)
+    if local.start is not None:
+        weights = trailing(local.start, len(shape) - local.start.ndim)
+        known += weights * observe(operator, state.c, walls.start, term.on_laplacian)
+    if local.carried is not None and state.increment is not None:
+        known += trailing(local.carried, len(basis.shape)) * state.increment
+    if jax.tree.leaves(walls) and (term.on_laplacian or basis.values_use_walls):
+        rest = jnp.zeros(shape, state.c.dtype)
+        known += coupling.mix(observe(operator, rest, walls.to_targets, term.on_laplacian))
+    return Integral(coupling, known)
+
+
+def _system(
+    assembly: Assembly,
+    operator: Operator,
+    solver: LinearSolver,
+    source: Array,
+    integrals: Sequence[Integral],
+    state: State,
+    walls: WallMotion,
+    steps: StepTable,
+    active: Array,
+) -> BlockSystem:
+    basis, c = operator.basis, state.c
+    shape = (len(steps.size), *basis.shape)
+    # With the unknowns at zero, only the boundary data move within the block.
+    c = jnp.broadcast_to(c, shape) if jax.tree.leaves(walls) or not assembly.is_autonomous else c
+    frozen = basis.extend(c, jax.tree.map(jnp.add, walls.start, walls.to_targets))
+    rhs = source - operator.act(frozen)
+    for coupling, known in integrals:
+        rhs -= leading(coupling.factor, len(shape)) * known
+    rhs = jnp.where(trailing(active, len(basis.shape)) > 0, jnp.broadcast_to(rhs, shape), 0)
+    nonlinearity = None
+    if assembly.nonlinear and state.guess is not None:
+        base = jnp.broadcast_to(basis.values(frozen), shape)
+        nonlinearity = Nonlinearity(
+            assembly.nonlinear, base, steps.target, active, assembly.medium, state.guess[0]
+        )
+    couplings = merged([integral.coupling for integral in integrals])
+    return BlockSystem(operator, couplings, nonlinearity, rhs, solver)
+
+
+def _solve(system: BlockSystem, can_grow: bool, steps: StepTable, inspector: Inspector) -> Array:
+    c, status = solve_block(system)
+    inspector.require(status == 0, status, steps.end)
+    if can_grow:
+        stable = lax.stop_gradient(system).is_stable(lax.stop_gradient(c))
+        inspector.require(stable[None], Status.UNSTABLE, steps.end[-1:])
+    return c
 
 
 def _rows(data: Data, which: slice) -> Data:

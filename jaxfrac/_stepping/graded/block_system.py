@@ -19,9 +19,9 @@ from jax.ad_checkpoint import checkpoint_name
 
 from jaxfrac._core.numerics import dot, real, real_dtype, scaled, zero_unless
 from jaxfrac._core.status import Status
-from jaxfrac._space.collocation.operator import Operator
+from jaxfrac._space.interface import Operator
 from jaxfrac._space.linear.krylov import LinearSolution
-from jaxfrac._space.linear.solve import LinearSolver
+from jaxfrac._space.linear.solve import LinearSolver, apply
 
 from .coupling import Coupling, observe
 from .newton import Nonlinearity, newton
@@ -40,33 +40,27 @@ class BlockSystem(eqx.Module):
     solver: LinearSolver
 
     def linear_part(self, c: Array) -> Array:
-        grid = self.operator.grid
-        padded = grid.pad(c)
-        total = self.operator.on_padded(padded)
+        total = apply(self.operator, c)
         for coupling in self.couplings:
-            seen = observe(grid, padded, coupling.on_laplacian)
+            seen = observe(self.operator, c, None, coupling.on_laplacian)
             total += scaled(coupling.factor, coupling.mix(seen))
         return total
 
     def residual(self, c: Array) -> Array:
-        forcing = self.nonlinearity(self.operator.grid, c)[0] if self.nonlinearity else 0
+        forcing = self.nonlinearity(self.operator.basis, c)[0] if self.nonlinearity else 0
         return self.linear_part(c) - self.rhs - forcing
 
     def slopes(self, c: Array) -> Array | None:
         """dF/du"""
-        return self.nonlinearity(self.operator.grid, c)[1] if self.nonlinearity else None
+        return self.nonlinearity(self.operator.basis, c)[1] if self.nonlinearity else None
 
     def step_operator(self, step: Array, slopes: Array | None = None) -> Operator:
         """The diagonal block of one step."""
-        grid, shift, diffusion = self.operator.grid, self.operator.shift, self.operator.diffusion
+        own: dict[bool, Array] = {} if slopes is None else {False: -slopes[step]}
         for coupling in self.couplings:
-            own = coupling.factor * coupling.matrix[step, step]
-            if coupling.on_laplacian:
-                diffusion -= own
-            else:
-                shift += own
-        shift = shift if slopes is None else shift - slopes[step]
-        return Operator(grid, shift, diffusion, self.operator.velocity)
+            kind, weight = coupling.on_laplacian, coupling.factor * coupling.matrix[step, step]
+            own[kind] = own[kind] + weight if kind in own else weight
+        return self.operator.at(step).shifted(own.get(False, real(0)), own.get(True))
 
     def _without_varying_terms(self) -> "tuple[BlockSystem, Array]":
         """And whether that leaves each step's own operator as it is, which spares an iteration.
@@ -88,7 +82,7 @@ class BlockSystem(eqx.Module):
 
         Returns the solution and each step's status.
         """
-        grid, count = self.operator.grid, len(rhs)
+        count = len(rhs)
         kinds = sorted({coupling.on_laplacian for coupling in self.couplings})
         extrapolation = real(
             np.flip(_extrapolation(count)) if transposed else _extrapolation(count)
@@ -96,7 +90,7 @@ class BlockSystem(eqx.Module):
         uniform, lagging = self._without_varying_terms()
 
         def seen(c: Array, on_laplacian: bool) -> Array:
-            return observe(grid, grid.pad(c), on_laplacian)
+            return observe(self.operator, c, None, on_laplacian)
 
         # Rows of `solved` and `observed` are zero until their step is done, so no sum needs a mask.
         def advance(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, Array]:
@@ -153,7 +147,7 @@ class BlockSystem(eqx.Module):
         """Whether the step in which the solution can grow fastest is short enough to follow it."""
         slopes = self.slopes(c)
         step = jnp.int32(len(c) - 1)
-        if slopes is not None:
+        if slopes is not None or self.operator.shift.ndim == c.ndim:
             step = jnp.argmin(
                 jax.vmap(lambda n: self.step_operator(n, slopes).shift.min())(jnp.arange(len(c)))
             )
@@ -185,7 +179,7 @@ def _solve_block_jvp(primals: tuple[BlockSystem], tangents: tuple[BlockSystem]) 
     (system,) = primals
     c, status = solve_block(system)
     c, status = checkpoint_name(c, SOLVED_BLOCK), checkpoint_name(status, SOLVED_BLOCK)
-    slopes, grid = system.slopes(c), system.operator.grid
+    slopes = system.slopes(c)
     if system.nonlinearity and slopes is not None:
         # F may be infinite from a failed block on, and zero cotangents would then turn to NaN.
         solved = jnp.all(status == 0) & jnp.any(system.nonlinearity.active > 0)
@@ -195,7 +189,11 @@ def _solve_block_jvp(primals: tuple[BlockSystem], tangents: tuple[BlockSystem]) 
 
     def jacobian(change: Array) -> Array:
         linear = system.linear_part(change)
-        return linear if slopes is None else linear - slopes * grid.values(grid.pad(change))
+        return (
+            linear
+            if slopes is None
+            else linear - slopes * observe(system.operator, change, None, False)
+        )
 
     def inverse(transposed: bool) -> Any:
         def solve(_: Any, rhs: Array) -> Array:

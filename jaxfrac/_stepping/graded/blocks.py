@@ -11,9 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxfrac._core.numerics import dot, log, ratio, real
-from jaxfrac._stepping.meshes.graded import Mesh
-
-DAMPED_STEPS = 4
+from jaxfrac._stepping.meshes.mesh import Mesh
 
 
 class Partition(NamedTuple):
@@ -42,7 +40,6 @@ class Scheme(eqx.Module):
 
     sigma: Array | None
     quadratic: bool = eqx.field(static=True)
-    damped: bool = eqx.field(static=True)
 
 
 class StepTable(eqx.Module):
@@ -88,22 +85,24 @@ def tabulate(
     place = jnp.asarray(first)[:, None] + jnp.arange(-1, partition.size + 1)[None, :]
     sizes, times = mesh.size(segment, place), mesh.time(segment, jnp.maximum(place, 0))
     before, size, after = sizes[:, :-2], sizes[:, 1:-1], sizes[:, 2:]
-    active, k, count = place[:, 1:-1] > 0, jnp.maximum(place[:, 1:-1], 1), mesh.count(segment)
+    active, k = place[:, 1:-1] > 0, jnp.maximum(place[:, 1:-1], 1)
     # The last step before a break stays linear, since the quadratic would reach across the kink.
-    curvature_own = jnp.where(scheme.quadratic & (k < count), ratio(size, size + after), 0)
+    curvature_own = jnp.where(
+        scheme.quadratic & mesh.continues(segment, k + 1), ratio(size, size + after), 0
+    )
     curvature_next = ratio(before, before + size) * ratio(before, size)
-    curvature_next = jnp.where(scheme.quadratic & (k > 1), curvature_next, 0)
+    curvature_next = jnp.where(scheme.quadratic & mesh.continues(segment, k), curvature_next, 0)
     sigma = (
         superconvergent_sigma(orders, capacities, size) if scheme.sigma is None else scheme.sigma
     )
     sigma = jnp.broadcast_to(sigma, size.shape)
-    if scheme.damped:
+    if (damped := mesh.is_damped(k)) is not None:
         # Near alpha = 1 the scheme hardly damps stiff modes, and a jump excites them all. A few
         # implicit steps do, and they are too short to cost the order (Rannacher's start).
-        sigma = jnp.where(k <= DAMPED_STEPS, 1, sigma)
-    target = mesh.inside(segment, times[:, :-2] + sigma * size)
+        sigma = jnp.where(damped, 1, sigma)
+    target = mesh.for_data(segment, k, times[:, :-2] + sigma * size)
     # Data need not be defined at time zero, so idle steps read them where the first real one does.
-    end = mesh.inside(segment, jnp.where(active, times[:, 1:-1], times[:, 1:-1] + size))
+    end = mesh.for_data(segment, k, jnp.where(active, times[:, 1:-1], times[:, 1:-1] + size))
     node = mesh.node(segment, k)
     return StepTable(
         real(active), size, before, sigma, curvature_own, curvature_next, target, end, node

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfrac._core.numerics import dot, trailing
-from jaxfrac._space.collocation.basis import Grid
+from jaxfrac._space.interface import Data, Operator
 
 from .blocks import StepTable
 
 
-def observe(grid: Grid, padded: Array, on_laplacian: bool) -> Array:
+def observe(operator: Operator, c: Array, lifted: Data | None, on_laplacian: bool) -> Array:
     """What a memory term acts on."""
-    return grid.laplacian(padded) if on_laplacian else grid.values(padded)
+    extended = operator.basis.extend(c, lifted)
+    return operator.at(0).laplacian(extended) if on_laplacian else operator.basis.values(extended)
 
 
 class Coupling(eqx.Module):
@@ -67,8 +68,8 @@ class Integral(NamedTuple):
             Coupling(factor, matrix, self.coupling.on_laplacian), blend(self.known, before)
         )
 
-    def at_last_step(self, grid: Grid, c: Array) -> Array:
-        seen = observe(grid, grid.pad(c), self.coupling.on_laplacian)
+    def at_last_step(self, operator: Operator, c: Array) -> Array:
+        seen = observe(operator, c, None, self.coupling.on_laplacian)
         return self.known[-1:] + self.coupling.mix(seen, slice(-1, None))
 
 

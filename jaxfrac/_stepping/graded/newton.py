@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfrac._core.numerics import epsilon, real, trailing
+from jaxfrac._core.numerics import epsilon, real, scaled, trailing
 from jaxfrac._core.status import Status
 from jaxfrac._model.fields import Formula
-from jaxfrac._space.collocation.basis import Grid
-from jaxfrac._space.collocation.operator import Operator
-from jaxfrac._space.linear.solve import LinearSolver
+from jaxfrac._space.interface import Basis, Operator
+from jaxfrac._space.linear.solve import LinearSolver, apply
 
 _MOST_ITERATIONS = 100
 _MOST_HALVINGS = 30
@@ -25,23 +24,27 @@ class Nonlinearity(eqx.Module):
     base: Array  # u where the unknowns are zero.
     times: Array
     active: Array
+    medium: Array
     # The unknowns at the target before the block. The node after it may overshoot F's domain.
     start: Array
 
-    def values(self, grid: Grid, c: Array) -> Array:
-        return self.base + grid.values(grid.pad(c))
+    def values(self, basis: Basis, c: Array) -> Array:
+        return self.base + basis.values(basis.extend(c))
 
-    def __call__(self, grid: Grid, c: Array) -> tuple[Array, Array]:
+    def __call__(self, basis: Basis, c: Array) -> tuple[Array, Array]:
         """F and dF/du."""
-        u = self.values(grid, c)
-        times, active = trailing(self.times, grid.rank), trailing(self.active, grid.rank)
-        pair = jax.jvp(lambda u: self.function(u, *grid.points(), times), (u,), (jnp.ones_like(u),))
-        value, slope = (jnp.broadcast_to(jnp.where(active > 0, part, 0), u.shape) for part in pair)
+        u, rank = self.values(basis, c), len(basis.shape)
+        times, active = trailing(self.times, rank), trailing(self.active, rank)
+        pair = jax.jvp(
+            lambda u: self.function(u, *basis.points(), times), (u,), (jnp.ones_like(u),)
+        )
+        acts = scaled(self.medium, active) > 0
+        value, slope = (jnp.broadcast_to(jnp.where(acts, part, 0), u.shape) for part in pair)
         return value, slope
 
     def at(self, step: Array) -> "Nonlinearity":
         arrays = self.base[step], self.times[step], self.active[step]
-        return Nonlinearity(self.function, *arrays, self.start)
+        return Nonlinearity(self.function, *arrays, self.medium, self.start)
 
 
 class _Iterate(NamedTuple):
@@ -74,9 +77,9 @@ def newton(
     tolerance = epsilon() ** 0.6
 
     def evaluate(c: Array) -> _Iterate:
-        value, slope = forcing(operator.grid, c)
+        value, slope = forcing(operator.basis, c)
         return _Iterate(
-            c, rhs + value - operator.apply(c), forcing.values(operator.grid, c), value, slope
+            c, rhs + value - apply(operator, c), forcing.values(operator.basis, c), value, slope
         )
 
     def improve(state: tuple[Array, Array, _Iterate]) -> tuple[Array, Array, _Iterate]:
@@ -85,7 +88,7 @@ def newton(
         # Reflecting that part of the Jacobian, while updates are large, leads to the stable one.
         shift = operator.shift - now.slope
         reflected = 2 * jnp.minimum(10 * change, 1) * jnp.maximum(-shift, 0)
-        jacobian = eqx.tree_at(lambda part: part.shift, operator, shift + reflected)
+        jacobian = operator.shifted(reflected - now.slope)
         update, solved, _ = solver.solve(jacobian, now.residual, jnp.zeros_like(rhs))
         update = jnp.where(solved, update, jnp.nan)
         size = abs(forcing.base).max() + abs(now.c + update).max()

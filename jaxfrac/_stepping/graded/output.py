@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfrac._core.numerics import trailing
-from jaxfrac._stepping.meshes.graded import Mesh
+from jaxfrac._stepping.meshes.mesh import Mesh
 
 from .blocks import StepTable
 
@@ -26,7 +26,7 @@ class Output(eqx.Module):
         count = sum(mesh.counts) + 1
         if save_at is None:
             return Output(jnp.arange(count), None, None, count)
-        nodes, weights = mesh.interpolation(save_at)
+        nodes, weights = mesh.quadratic(save_at)
         if nodes.size >= count:
             return Output(jnp.arange(count), nodes, weights, count)
         slot_of_node = jnp.full(count, nodes.size).at[nodes.ravel()].min(jnp.arange(nodes.size))

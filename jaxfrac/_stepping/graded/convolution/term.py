@@ -57,6 +57,11 @@ class Term(eqx.Module):
         """Whether the weights differ from point to point."""
         return False
 
+    @property
+    def may_be_nan(self) -> bool:
+        """Whether its weights come from a user's function."""
+        return False
+
     def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(self, *arguments)`, through `contained` if it could meet a user's NaN."""
         return function(self, *arguments)

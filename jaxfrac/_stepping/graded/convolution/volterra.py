@@ -40,6 +40,10 @@ class Volterra(Term):
         return self.kernel is not None and len(self.kernel.program.reads) > 1
 
     @property
+    def may_be_nan(self) -> bool:
+        return self.kernel is not None
+
+    @property
     def _theta(self) -> Array:
         return real(0) if self.singularity is None else self.singularity
 

@@ -1,0 +1,193 @@
+"""Fields that are more than a formula: layers, measured values, point masses, nonlinear media."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, TypeAlias
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxfrac._core.arguments import as_array, as_scalar, check, check_choice, is_traced
+from jaxfrac._core.display import Specification
+from jaxfrac._core.status import Rule, Status, describe, finite
+
+AXES = ("x", "y", "z")
+
+
+class Piecewise(Specification):
+    """A field that is constant between its edges: layers in space, or a schedule in time.
+
+    It is `values[k]` where `edges[k - 1] <= coordinate < edges[k]`. `FiniteVolume` averages it
+    exactly over each cell, so it is differentiable in both edges and values. Along `"t"` it works
+    on every space, and its edges become breaks.
+
+    Args:
+        edges: n increasing coordinates.
+        values: n + 1 numbers.
+        along: The coordinate, `"x"`, `"y"`, `"z"` or `"t"`.
+
+    >>> clay_below_sand = Piecewise([0.5], [1.0, 0.1])
+    >>> pulse = Dirichlet(Piecewise([18.0], [1.0, 0.0], along="t"))
+    """
+
+    edges: Any
+    values: Any
+    along: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        edges: ArrayLike | Sequence[ArrayLike],
+        values: ArrayLike | Sequence[ArrayLike],
+        along: Literal["x", "y", "z", "t"] = "x",
+    ) -> None:
+        check_choice("along", along, (*AXES, "t"))
+        self.edges = as_increasing("Piecewise's edges", edges, Status.COORDINATES)
+        self.values = as_array("Piecewise's values", values)
+        self.along = along
+        if self.values.shape != (len(self.edges) + 1,):
+            raise ValueError(
+                f"Piecewise needs one more value than edges: {len(self.edges) + 1} values for "
+                f"{len(self.edges)} edge(s), not values of shape {self.values.shape}"
+            )
+
+
+class Gridded(Specification):
+    """Measured values as a field: linear between the given coordinates, constant beyond them.
+
+    Args:
+        values: An array with one axis for each coordinate given, in the order t, x, y, z.
+        x, y, z, t: Increasing coordinates. The field does not vary along those left out.
+
+    >>> inlet = Dirichlet(Gridded([0.0, 1.0, 0.8], t=[0.0, 2.0, 5.0]))
+    """
+
+    values: Any
+    x: Any
+    y: Any
+    z: Any
+    t: Any
+
+    def __init__(
+        self,
+        values: ArrayLike | Sequence[Any],
+        *,
+        x: ArrayLike | Sequence[ArrayLike] | None = None,
+        y: ArrayLike | Sequence[ArrayLike] | None = None,
+        z: ArrayLike | Sequence[ArrayLike] | None = None,
+        t: ArrayLike | Sequence[ArrayLike] | None = None,
+    ) -> None:
+        self.values = as_array("Gridded's values", values)
+        given = {
+            name: as_increasing(f"Gridded's {name}", axis, Status.COORDINATES)
+            for name, axis in zip(("t", *AXES), (t, x, y, z), strict=True)
+            if axis is not None
+        }
+        self.t, self.x, self.y, self.z = map(given.get, ("t", *AXES))
+        if not given:
+            raise ValueError("Gridded needs the coordinates of its values: pass x=, y=, z= or t=")
+        shape = tuple(map(len, given.values()))
+        if self.values.shape != shape or 0 in shape:
+            raise ValueError(
+                f"Gridded's values have shape {self.values.shape}, but its axes "
+                f"({', '.join(given)}) have {shape}. Give one value for each point, with the axes "
+                "in the order t, x, y, z; an image indexed [y, x] needs transposing."
+            )
+
+
+class Point(Specification):
+    """`amount` times Dirac's delta at `at`: a point mass as `initial`, or a point `source`.
+
+    It needs `FiniteVolume`, and is differentiable in `at`. The amount is an integral over the
+    volume, so off the axis of a cylinder or a sphere the point is a ring or a shell. A list of
+    points is their sum.
+
+    Args:
+        at: A coordinate, or one for each axis.
+        amount: A number. For a source it is a rate, and may be a function of t, or a `Piecewise`
+            or `Gridded` along t.
+
+    >>> Point((0.2, 0.5), amount=lambda t: jnp.exp(-t))
+    Point(at=(0.2, 0.5), amount=<lambda>)
+    """
+
+    at: tuple[Any, ...]
+    amount: Any
+
+    def __init__(self, at: ArrayLike | Sequence[ArrayLike], amount: "FieldLike" = 1.0) -> None:
+        listed: Any = at if as_array("Point's at", at).ndim else (at,)
+        self.at = tuple(as_scalar("Point's at", part, finite(Status.POINT)) for part in listed)
+        self.amount = as_uniform_field("Point's amount", amount, finite(Status.SOURCE))
+
+
+class Nonlinear(Specification):
+    """A function of `(u, x[, y, z], t)`, as `diffusion=` or as `Memory(acts_on=)`.
+
+    As a diffusion it may vanish, but not turn negative. For `div(p(u) grad u)`, give the problem
+    `conservative=True`.
+
+    >>> porous_medium = Problem(
+    ...     (-2, 2), 1.0, diffusion=Nonlinear(lambda u, x, t: 2 * u), conservative=True
+    ... )
+    """
+
+    function: Any
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = as_function("Nonlinear's argument", function, "(u, x[, y, z], t)")
+
+
+FieldLike: TypeAlias = ArrayLike | Sequence[Any] | Callable[..., Any] | Piecewise | Gridded
+
+
+def as_increasing(name: str, value: Any, status: Status) -> Any:
+    array = as_array(name, value)
+    if array.ndim > 1:
+        raise ValueError(f"{name} must be a flat list of numbers; got shape {array.shape}")
+    array = array if array.ndim else array[None]
+    if not is_traced(array):
+        known = np.asarray(array, float)
+        faults = ~np.isfinite(known) | np.append(False, ~(np.diff(known) > 0))
+        if faults.any():
+            place = np.argmax(faults)
+            raise ValueError(
+                f"{describe(status)}; sort {name}, and drop repeats. Entry {place} is "
+                f"{known[place]:g}" + (f", after {known[place - 1]:g}." if place else ".")
+            )
+    return array
+
+
+def as_function(name: str, value: Any, arguments: str) -> Any:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function of {arguments}, not {value!r}")
+    # A bare function is not a valid argument of jax.jit; a Partial is.
+    return jax.tree_util.Partial(value) if jax.tree_util.all_leaves([value]) else value
+
+
+def as_field(name: str, value: Any, rule: Rule) -> Any:
+    if isinstance(value, Point):
+        raise TypeError(f"{name} cannot be a Point; only initial and source can")
+    if isinstance(value, Nonlinear):
+        raise TypeError(
+            f"{name} cannot be Nonlinear; only diffusion and Memory's acts_on can. State any "
+            "other term in u as Problem(nonlinear=function)."
+        )
+    if isinstance(value, Piecewise | Gridded):
+        check(rule, value.values)
+        return value
+    if callable(value):
+        return as_function(name, value, "")
+    array = as_array(name, value)
+    check(rule, array)
+    return array
+
+
+def as_uniform_field(name: str, value: Any, rule: Rule, hint: str = "") -> Any:
+    """A field in a place where an array on the grid has no meaning."""
+    field = as_field(name, value, rule)
+    if getattr(field, "ndim", 0):
+        raise ValueError(
+            f"{name} must be one number or a function, not an array of shape {field.shape}. "
+            f"State measured values as Gridded(values, t=...).{hint}"
+        )
+    return field

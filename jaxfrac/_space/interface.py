@@ -1,0 +1,210 @@
+"""What a space offers to the steppers and to `Solution`.
+
+Arrays have one trailing axis for each axis of the domain, and any number before, such as time. A
+coefficient has length one along the axes on which it does not vary.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, Self
+
+from jax import Array
+
+from jaxfrac._core.status import Inspector
+from jaxfrac._model.equation import Equation
+from jaxfrac._model.fields import Field
+
+# For each axis, the data of its two walls along that axis, or None if both are zero.
+Data = tuple[Array | None, ...]
+LinearMap = Callable[[Array], Array]
+
+
+class Snapshot(NamedTuple):
+    """What is kept of a state. Snapshots may be interpolated in time."""
+
+    u: Array  # As users see it.
+    walls: Any  # What else the reader needs.
+
+
+class Stencil(NamedTuple):
+    """For each of many points, the entries that it is read from: (points, entries) each."""
+
+    indices: Array
+    weights: Array
+
+
+class Basis(Protocol):
+    """How the unknowns c and the walls' data give u. Every map is linear."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the unknowns."""
+
+    @property
+    def values_use_walls(self) -> bool:
+        """Whether `values` depends on the walls' data."""
+
+    def points(self) -> tuple[Array, ...]:
+        """The coordinates of the unknowns, shaped to broadcast."""
+
+    def lift(self, data: Data) -> Data:
+        """From `Grid.boundary_data` to the form that `extend` takes."""
+
+    def extend(self, c: Array, lifted: Data | None = None) -> Any:
+        """The unknowns joined with the data, in a form of the space's own. None is zero data."""
+
+    def values(self, extended: Any) -> Array:
+        """u at `points`."""
+
+    def coefficients(self, values: Array, lifted: Data | None = None) -> Array:
+        """The inverse of `values`."""
+
+
+class Operator(Protocol):
+    """Transport plus `shift * u`, with its walls. The shift may be complex."""
+
+    @property
+    def basis(self) -> Basis: ...
+
+    @property
+    def shift(self) -> Array: ...
+
+    def act(self, extended: Any) -> Array: ...
+
+    def laplacian(self, extended: Any) -> Array: ...
+
+    def shifted(self, shift: Array, laplacian: Array | None = None) -> Self:
+        """This operator plus `shift * u + laplacian * lap u`."""
+
+    def at(self, index: Any) -> Self:
+        """The operator at one of the times that lead its coefficients, if any do."""
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether `approximate_inverse` is exact."""
+
+    def approximate_inverse(self, transposed: bool) -> LinearMap:
+        """A fast solve with zero data, which need not be differentiable."""
+
+    def fallback(self, transposed: bool) -> LinearMap | None:
+        """A slower, surer solve for when an iteration stalls."""
+
+    @property
+    def norm(self) -> Array:
+        """A rough bound in the maximum norm, for judging rounding errors."""
+
+    @property
+    def stiffness(self) -> Array:
+        """About the largest eigenvalue of minus the Laplacian."""
+
+    @property
+    def least_diffusion(self) -> Array: ...
+
+    @property
+    def growth_sites(self) -> Array:
+        """Where u drives its own growth, as at a negative shift."""
+
+    @property
+    def is_monotone(self) -> Array:
+        """Whether transport keeps the sign of u."""
+
+
+class Reader(Protocol):
+    """Reads snapshots anywhere. `in_time` picks and weighs their rows for each position."""
+
+    @property
+    def domain(self) -> Array:
+        """(..., axes, 2)"""
+
+    def grid_points(self) -> list[Array]:
+        """The coordinates of `Snapshot.u`."""
+
+    def nodes(self) -> list[Array]:
+        """Those, and the walls."""
+
+    def interpolate(
+        self, rows: Snapshot, in_time: Stencil, position: Sequence[Array], time: Array
+    ) -> Array: ...
+
+    def flux(
+        self, rows: Snapshot, in_time: Stencil, position: Sequence[Array], time: Array
+    ) -> tuple[Array, ...]: ...
+
+    def integral(self, u: Array) -> Array:
+        """Over the volume, for each row."""
+
+    def haar_coefficients(self, rows: Snapshot) -> Array | None:
+        """None if the space has no such thing."""
+
+
+class Start(NamedTuple):
+    """The state at t = 0. All have a leading axis of length one."""
+
+    c: Array
+    data: Data
+    snapshot: Snapshot
+
+
+class Grid(Protocol):
+    """One equation on one space. Methods that take an inspector check what they sample."""
+
+    @property
+    def basis(self) -> Basis: ...
+
+    @property
+    def can_grow(self) -> bool:
+        """Whether transport and the walls alone might make u grow."""
+
+    @property
+    def workspace(self) -> int:
+        """How many fields a linear solve holds."""
+
+    def sample(self, field: Field, *last: Array) -> Array:
+        """A field as a term of the equation. `last` is its time or lag, which leads the result."""
+
+    def storage(self, inspector: Inspector) -> Array | None:
+        """The capacity for du/dt that the walls add."""
+
+    def boundary_data(self, times: Array, inspector: Inspector) -> Data: ...
+
+    def start(self, inspector: Inspector) -> Start: ...
+
+    def operator(self, times: Array, c: Array, data: Data, inspector: Inspector) -> Operator:
+        """Transport and reaction. Only coefficients that depend on `times` or u are led by them."""
+
+    def snapshot(self, values: Array, data: Data, times: Array) -> Snapshot: ...
+
+    def expand(self, values: Array, data: Data) -> Array:
+        """From the unknowns' points to the points that users see."""
+
+    def restrict(self, u: Array) -> Array:
+        """The way back."""
+
+    def reader(self) -> Reader: ...
+
+
+class Space(Protocol):
+    """What users pass to `solve`. These names are private because the classes are public."""
+
+    def _cells(self, rank: int) -> tuple[int, ...]:
+        """Along each axis. Raises if the space does not suit a domain of this rank."""
+
+    def _shape(self, rank: int) -> tuple[int, ...]:
+        """Of `solution.u[0]`."""
+
+    @property
+    def _accuracy_order(self) -> int: ...
+
+    def _check(self, equation: Equation) -> None:
+        """Refuse what this space cannot do right, and name one that can."""
+
+    def _discretise(self, equation: Equation, inspector: Inspector) -> Grid: ...
+
+    def _refined(self, factor: int) -> Self:
+        """With each cell cut into `factor` along each axis."""
+
+    @property
+    def _comparison_factor(self) -> int:
+        """The least refinement that is read on this grid with no error of its own to speak of."""
+
+    def _resample(self, values: Array, factor: int) -> Array:
+        """An array on this grid, on the refined one."""

@@ -1,0 +1,107 @@
+"""What every space does alike before it samples an equation."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfrac._core.numerics import leading, real, trailing
+from jaxfrac._core.status import Inspector, Rule, Status, positive
+from jaxfrac._model.equation import Equation
+from jaxfrac._model.fields import Field, Medium, evaluate
+
+from .interface import Stencil
+
+# A front that moves into a dry medium undershoots zero by less than this part of u.
+_UNDERSHOOT = 1e-2
+
+
+def checked_domain(equation: Equation, inspector: Inspector) -> Array:
+    """(axes, 2)"""
+    domain = jnp.stack([jnp.stack([real(low), real(high)]) for low, high in equation.domain])
+    valid = jnp.all(positive(Status.DOMAIN).holds(domain[:, 1] - domain[:, 0]))
+    inspector.require(valid, Status.DOMAIN)
+    if equation.radial_power and not equation.reaches_axis:
+        inspector.require(domain[0, 0] > 0, Status.RADIUS)
+        valid &= domain[0, 0] > 0
+    return jnp.where(valid, domain, real([[1, 2]]))
+
+
+def admit_coefficient(
+    inspector: Inspector, rule: Rule, field: Field, values: Array, times: Array | None
+) -> Array:
+    """A diffusion that goes wrong during the run is a failure of the run."""
+    if not field.reads(-1):
+        return inspector.admit(rule, values)
+    status = Status.NEGATIVE_DIFFUSION if rule.status == Status.DIFFUSION else rule.status
+    return inspector.admit(rule._replace(status=status), values, times)
+
+
+def mean_power(low: Array, high: Array, power: int) -> Array:
+    """The mean of r**power between two radii, which may be equal."""
+    if power == -1:
+        growth = (high - low) / low
+        tiny = abs(growth) < 1e-5
+        safe = jnp.where(tiny, 1, growth)
+        return jnp.where(tiny, 1 - growth / 2 + growth**2 / 3, jnp.log1p(safe) / safe) / low
+    if power == -2:
+        return 1 / (low * high)
+    if power == 2:
+        return (low * low + low * high + high * high) / 3
+    return (low + high) / 2 if power else jnp.ones_like(high - low)
+
+
+def volume_integral(u: Array, edges: Sequence[Array], radial_power: int) -> Array:
+    """Of values that stand for the cells between `edges`."""
+    for axis in reversed(range(len(edges))):
+        low, high = edges[axis][:-1], edges[axis][1:]
+        volumes = (high - low) * mean_power(low, high, 0 if axis else radial_power)
+        u = jnp.sum(u * leading(volumes, u.ndim), -1)
+    return (1, 2 * math.pi, 4 * math.pi)[radial_power] * u
+
+
+def along(vector: Array, axis: int, rank: int) -> Array:
+    """A vector, shaped to lie along one of `rank` axes."""
+    return leading(trailing(vector, rank - 1 - axis), rank)
+
+
+def take(array: Array, start: int, stop: int | None, dim: int) -> Array:
+    """A slice along `dim`, which counts from the end."""
+    return lax.slice_in_dim(array, start, stop, axis=array.ndim + dim)
+
+
+def ends(array: Array, dim: int) -> Array:
+    """The first and last entries along `dim`."""
+    return jnp.concatenate([take(array, 0, 1, dim), take(array, -1, None, dim)], dim)
+
+
+def at_time(tree: Any, index: Any, rank: int) -> Any:
+    """One entry of each array that has a leading axis beyond those of the domain."""
+    return jax.tree.map(
+        lambda part: part if part.ndim <= rank else part[index if len(part) > 1 else 0], tree
+    )
+
+
+def gather(array: Array, stencils: Sequence[Stencil]) -> Array:
+    """For each point, the sum over the product of one stencil for each axis of `array`."""
+    indices, weights = [], real(1)
+    for k, (index, weight) in enumerate(stencils):
+        others = [1 + j for j in range(len(stencils)) if j != k]
+        indices.append(jnp.expand_dims(index, others))
+        weights = weights * jnp.expand_dims(weight, others)
+    terms = weights * array[tuple(indices)]
+    return terms.sum(tuple(range(1, terms.ndim)))
+
+
+def nonlinear_diffusion(medium: Medium, point: Sequence[Array], u: Array, time: Array) -> Array:
+    """p(u), taken at u = 0 where u is just below that and p has no valid value there."""
+    probe = lax.stop_gradient(medium).function(*lax.stop_gradient((*point, u, time)))
+    undershoots = ~(probe >= 0) & (u < 0) & (-u < _UNDERSHOOT * abs(u).max())
+    # Below this, a fractional power of u has a slope that overflows.
+    dry = undershoots | (abs(u) < np.finfo(u.dtype).tiny ** 0.5)
+    u = jnp.where(dry, jnp.where(undershoots, 0, u - lax.stop_gradient(u)), u)
+    return evaluate(medium.function, *point, u, time)

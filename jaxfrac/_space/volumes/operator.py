@@ -1,0 +1,135 @@
+"""The finite-volume operator: a three-point stencil along each axis, plus a shift."""
+
+import dataclasses
+import functools
+import operator as operators
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfrac._core.numerics import leading, scaled
+from jaxfrac._space.interface import LinearMap
+from jaxfrac._space.sampling import at_time
+
+from .balance import AxisBalance, aligned
+from .cells import Cells, Extended
+from .separable import Diagonalisation, decoupled_axes, separable_inverse
+
+
+class VolumeOperator(eqx.Module):
+    basis: Cells
+    shift: Array
+    axes: tuple[AxisBalance, ...]
+    # Those of minus the Laplacian, if a memory term needs them.
+    curvature: tuple[AxisBalance, ...] | None
+    diagonalisations: tuple[Diagonalisation, ...]
+    # Whether each axis's stencil is a multiple of the one that was diagonalised.
+    uniform: tuple[bool, ...] = eqx.field(static=True)
+
+    def act(self, extended: Extended) -> Array:
+        return scaled(self.shift, extended.c) + _outflow(self.basis, self.axes, extended)
+
+    def laplacian(self, extended: Extended) -> Array:
+        assert self.curvature
+        return -_outflow(self.basis, self.curvature, extended)
+
+    def shifted(self, shift: Array, laplacian: Array | None = None) -> "VolumeOperator":
+        axes, uniform = self.axes, self.uniform
+        if laplacian is not None:
+            assert self.curvature
+            weight = leading(laplacian, self.basis.rank)
+            axes = tuple(
+                own._replace(bands=jax.tree.map(lambda a, b: a - weight * b, own.bands, unit.bands))
+                for own, unit in zip(axes, self.curvature, strict=True)
+            )
+            uniform = tuple(
+                flag and size == 1 for flag, size in zip(uniform, weight.shape, strict=True)
+            )
+        return VolumeOperator(
+            self.basis, self.shift + shift, axes, self.curvature, self.diagonalisations, uniform
+        )
+
+    def at(self, index: Array) -> "VolumeOperator":
+        parts = self.shift, self.axes, self.curvature
+        shift, axes, curvature = at_time(parts, index, self.basis.rank)
+        return dataclasses.replace(self, shift=shift, axes=axes, curvature=curvature)
+
+    @property
+    def is_separable(self) -> bool:
+        bands = [axis.bands for axis in self.axes]
+        return not bands or sum(decoupled_axes(self.shift, bands, self.uniform)) >= len(bands) - 1
+
+    def approximate_inverse(self, transposed: bool) -> LinearMap:
+        if not self.axes:
+            return lambda rhs: rhs / self.shift
+        bands = [axis.bands for axis in self.axes]
+        inverse, is_rounded = separable_inverse(
+            self.basis, self.shift, bands, self.diagonalisations, self.uniform, transposed
+        )
+        if not (is_rounded and self.is_separable):
+            return inverse
+
+        def refined(rhs: Array) -> Array:
+            def forwards(c: Array) -> Array:
+                return self.act(Extended(c, None))
+
+            c = inverse(rhs)
+            image = jax.linear_transpose(forwards, c)(c)[0] if transposed else forwards(c)
+            return c + inverse(rhs - image)
+
+        return refined
+
+    def fallback(self, transposed: bool) -> LinearMap | None:
+        return None
+
+    @property
+    def norm(self) -> Array:
+        return abs(self.shift).max() + _largest_eigenvalue(self.axes)
+
+    @property
+    def stiffness(self) -> Array:
+        return _largest_eigenvalue(self.curvature or self.axes)
+
+    @property
+    def least_diffusion(self) -> Array:
+        """As the ratio of this stencil to the Laplacian's. Without that, only its sign is known."""
+        least = [jnp.zeros((), self.shift.dtype)] * (not self.axes)
+        for pair in zip(self.axes, self.curvature or self.axes, strict=True):
+            own, unit = aligned(*(-part.bands.lower - part.bands.upper for part in pair))
+            least.append(
+                jnp.where(unit == 0, jnp.inf, own / jnp.where(unit == 0, 1, abs(unit))).min()
+            )
+        return jnp.stack(least).min()
+
+    @property
+    def growth_sites(self) -> Array:
+        return sum((axis.bands.total for axis in self.axes), self.shift) < 0
+
+    @property
+    def is_monotone(self) -> Array:
+        return jnp.bool_(True)
+
+
+def _outflow(cells: Cells, axes: Sequence[AxisBalance], extended: Extended) -> Array:
+    c, data = extended
+    terms = [] if axes else [jnp.zeros_like(c)]
+    for axis, ((lower, total, upper), gains) in enumerate(axes):
+        dim = axis - cells.rank
+        terms += [
+            scaled(lower, jnp.roll(c, 1, dim) - c),
+            scaled(upper, jnp.roll(c, -1, dim) - c),
+            scaled(total, c),
+        ]
+        for end, gain in enumerate(gains):
+            if gain is not None and data and (given := data[axis]) is not None:
+                given = cells.with_reservoirs(cells.outermost(given, axis, end), axis)
+                rest = cells.shape[axis] - 1
+                terms.append(cells.pad(-scaled(gain, given), axis, end * rest, (1 - end) * rest))
+    return functools.reduce(operators.add, terms)
+
+
+def _largest_eigenvalue(axes: Sequence[AxisBalance]) -> Array:
+    return sum((2 * abs(axis.bands.diagonal).max() for axis in axes), jnp.zeros(()))

@@ -1,0 +1,125 @@
+"""The structured solve: modes along all axes but one, and tridiagonal systems along that one.
+
+It is exact when nothing flows or varies except along that axis, as in layers and round a well.
+Otherwise it solves the problem averaged over the other axes, which preconditions an iteration.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfrac._core.numerics import real
+from jaxfrac._space.interface import LinearMap
+from jaxfrac._space.linear.modes import Modes, cosines, transform
+from jaxfrac._space.linear.tridiagonal import Bands, solve_bands
+from jaxfrac._space.sampling import along
+
+from .cells import Cells
+
+
+class Diagonalisation(eqx.Module):
+    """Of one axis's part of the Laplacian."""
+
+    modes: Modes
+    coupling: Array  # The mean of its off-diagonal entries, against which a diffusion is measured.
+    is_exact: bool = eqx.field(static=True)  # Cosines, and not an eigenvalue solver's vectors.
+
+
+def diagonalise(
+    cells: Cells, axis: int, bands: Bands, phases: Sequence[float | None]
+) -> Diagonalisation:
+    """`bands` are vectors. A phase is as for `cosines`, or None for any other wall."""
+    cells, bands = lax.stop_gradient((cells, bands))
+    coupling = -(bands.lower + bands.upper).mean()
+    if cells.equal and not cells.power(axis) and None not in phases:
+        basis, bend = map(real, cosines(cells.counts[axis], tuple(phases) or None))  # type: ignore[arg-type]
+        width = (cells.edges[axis][-1] - cells.edges[axis][0]) / cells.counts[axis]
+        return Diagonalisation(Modes(basis, basis.T, bend / width**2), coupling, True)
+    volumes = jnp.pad(cells.volumes(axis).ravel(), tuple(map(int, cells.reservoirs[axis])), "edge")
+    root = jnp.sqrt(volumes)[:, None]
+    basis = jnp.linalg.eigh(root * bands.dense() / root.T)[1] / root
+    # Rayleigh quotients in difference form are far more accurate than eigh's small eigenvalues.
+    rise = jnp.roll(basis, -1, 0) - basis
+    energy = volumes[:, None] * (bands.total[:, None] * basis**2 - bands.upper[:, None] * rise**2)
+    return Diagonalisation(Modes(volumes[:, None] * basis, basis.T, energy.sum(0)), coupling, False)
+
+
+def decoupled_axes(shift: Array, bands: Sequence[Bands], uniform: Sequence[bool]) -> list[bool]:
+    """Whether the modes of each axis are independent of each other."""
+    return [
+        flag
+        and shift.shape[axis] == 1
+        and all(part.shape[axis] == 1 for k, own in enumerate(bands) if k != axis for part in own)
+        for axis, flag in enumerate(uniform)
+    ]
+
+
+class Structured(NamedTuple):
+    inverse: LinearMap
+    is_rounded: bool  # Whether computed eigenvectors limit its accuracy.
+
+
+def separable_inverse(
+    cells: Cells,
+    shift: Array,
+    bands: Sequence[Bands],
+    diagonalisations: Sequence[Diagonalisation],
+    uniform: Sequence[bool],
+    transposed: bool,
+) -> Structured:
+    line = _line_axis(cells, decoupled_axes(shift, bands, uniform), uniform, diagonalisations)
+    others = tuple(axis for axis in range(cells.rank) if axis != line)
+
+    def mean(array: Array) -> Array:
+        return array.mean(others, keepdims=True) if others else array
+
+    symbol = mean(shift)
+    for axis in others:
+        own, known = bands[axis], diagonalisations[axis]
+        diffusion = -(mean(own.lower) + mean(own.upper)) / known.coupling
+        symbol += diffusion * along(known.modes.rates, axis, cells.rank)
+
+    def along_line(rhs: Array) -> Array:
+        if line is None:
+            return rhs / symbol
+        lower, total, upper = map(mean, bands[line])
+        parts = jnp.broadcast_arrays(lower, total + symbol, upper)
+        system = Bands(*(jnp.moveaxis(part, line, 0) for part in parts))
+        solution = solve_bands(system, jnp.moveaxis(rhs, line, 0), cells.periodic[line], transposed)
+        return jnp.moveaxis(solution, 0, line)
+
+    def inverse(rhs: Array) -> Array:
+        for axis in others:
+            analysis, synthesis, _ = diagonalisations[axis].modes
+            rhs = transform(rhs, synthesis.T if transposed else analysis, axis)
+        solution = along_line(rhs)
+        for axis in others:
+            analysis, synthesis, _ = diagonalisations[axis].modes
+            solution = transform(solution, analysis.T if transposed else synthesis, axis)
+        return solution
+
+    return Structured(inverse, not all(diagonalisations[axis].is_exact for axis in others))
+
+
+def _line_axis(
+    cells: Cells,
+    decoupled: Sequence[bool],
+    uniform: Sequence[bool],
+    diagonalisations: Sequence[Diagonalisation],
+) -> int | None:
+    """The axis that its modes would serve worst, or None if cosines serve all."""
+    if cells.rank == 1:
+        return 0
+    faults = [
+        (
+            any(cells.reservoirs[k]),
+            not decoupled[k],
+            not uniform[k],
+            not diagonalisations[k].is_exact,
+        )
+        for k in range(cells.rank)
+    ]
+    return faults.index(max(faults)) if any(max(faults)) else None

@@ -1,0 +1,37 @@
+"""The one place that knows every stepper."""
+
+from typing import Any
+
+from jaxfrac._core import status as rules
+from jaxfrac._core.arguments import as_scalar, check_choice
+from jaxfrac._model.equation import Model
+from jaxfrac._space.linear.solve import LinearSolver
+
+from .graded.blocks import Scheme
+from .graded.stepper import BlockStepper
+from .interface import Stepper
+
+
+def choose_stepper(
+    model: Model,
+    time: Any,
+    scheme: str | None,
+    sigma: Any,
+    history: str,
+    linear_solver: str,
+    progress: bool,
+) -> Stepper:
+    """A `scheme` of None is the default for this kind of `time`."""
+    scheme = "l2-1sigma" if scheme is None else scheme
+    check_choice("scheme", scheme, ("l2-1sigma", "l1"))
+    check_choice("history", history, ("auto", "direct", "fast"))
+    check_choice("linear_solver", linear_solver, ("auto", "dense"))
+    if scheme != "l2-1sigma" and sigma is not None:
+        raise ValueError(
+            f'sigma belongs to scheme="l2-1sigma"; leave it out with scheme="{scheme}"'
+        )
+    solver = LinearSolver(dense=linear_solver == "dense")
+    if scheme == "l1" or sigma is not None:
+        sigma = as_scalar("sigma", 1.0 if sigma is None else sigma, rules.SIGMA)
+    rule = Scheme(sigma, quadratic=scheme == "l2-1sigma")
+    return BlockStepper(time, time._new_breaks(model.jump_times), rule, solver, history, progress)
