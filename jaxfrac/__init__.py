@@ -3,8 +3,9 @@
 from . import models
 from ._fitting import FitResult, Observations, fit
 from ._model.boundary import Dirichlet, Flux, Neumann, Periodic, Robin
-from ._model.media import Gridded, Piecewise, Point
+from ._model.media import Gridded, Nonlinear, Piecewise, Point
 from ._model.problem import Memory, Problem
+from ._model.system import System
 from ._solve.convergence import convergence
 from ._solve.entry import solve
 from ._solve.solution import Solution
@@ -13,8 +14,10 @@ from ._space.haar.space import Haar
 from ._space.volumes.space import FiniteVolume
 from ._stepping.meshes.graded import Graded
 from ._stepping.meshes.steps import Steps
+from ._stepping.radau.adaptive import Adaptive
 
 __all__ = [
+    "Adaptive",
     "Dirichlet",
     "FiniteDifference",
     "FiniteVolume",
@@ -25,6 +28,7 @@ __all__ = [
     "Haar",
     "Memory",
     "Neumann",
+    "Nonlinear",
     "Observations",
     "Periodic",
     "Piecewise",
@@ -33,6 +37,7 @@ __all__ = [
     "Robin",
     "Solution",
     "Steps",
+    "System",
     "convergence",
     "fit",
     "models",

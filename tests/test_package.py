@@ -23,6 +23,9 @@ SIGNATURES = {
     jf.Gridded: "(values, *, x=None, y=None, z=None, t=None)",
     jf.FiniteVolume: "(cells=None, *, edges=None)",
     jf.Steps: "(times)",
+    jf.Adaptive: "(t_end, rtol=1e-05, *, atol=0.0, breaks=(), max_steps=None)",
+    jf.Nonlinear: "(function)",
+    jf.System: "(problems, coupling)",
     jf.Graded: "(t_end, steps, grading=None, breaks=())",
     jf.FiniteDifference: "(intervals)",
     jf.Haar: "(points, order=2)",
@@ -51,9 +54,9 @@ def public(owner):
 
 def test_public_names():
     names = (
-        "Dirichlet FiniteDifference FiniteVolume FitResult Flux Graded Gridded Haar Memory Neumann "
-        "Observations Periodic Piecewise Point Problem Robin Solution Steps convergence fit models "
-        "solve"
+        "Adaptive Dirichlet FiniteDifference FiniteVolume FitResult Flux Graded Gridded Haar "
+        "Memory Neumann Nonlinear Observations Periodic Piecewise Point Problem Robin Solution "
+        "Steps System convergence fit models solve"
     )
     assert public(jf) == " ".join(jf.__all__) == names
     assert jf.models.__all__ == ["fokker_planck", "viscoelastic"]

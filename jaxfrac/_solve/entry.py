@@ -19,6 +19,7 @@ from jaxfrac._space.volumes.space import FiniteVolume
 from jaxfrac._stepping.choice import choose_stepper
 from jaxfrac._stepping.meshes.graded import Graded
 from jaxfrac._stepping.meshes.steps import Steps
+from jaxfrac._stepping.radau.adaptive import Adaptive
 
 from .advice import warn_of_risks
 from .estimate import with_errors
@@ -31,7 +32,7 @@ _DEFAULT_SCHEME: Any = Name("l2-1sigma")
 
 def solve(
     problem: Problem | System,
-    time: Graded | Steps,
+    time: Adaptive | Graded | Steps,
     space: FiniteVolume | FiniteDifference | Haar,
     *,
     scheme: Literal["l2-1sigma", "l1", "radau"] | None = _DEFAULT_SCHEME,
@@ -81,7 +82,7 @@ def solve(
     0.057
     """
     check_type("problem", problem, Problem, System)
-    check_type("time", time, Graded, Steps)
+    check_type("time", time, Adaptive, Graded, Steps)
     check_type("space", space, FiniteVolume, FiniteDifference, Haar)
     model = state_model(problem)
     for equation in model.members:

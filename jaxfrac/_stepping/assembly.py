@@ -51,6 +51,8 @@ class Assembly(eqx.Module):
     start: Start
     initial_rate: Array | None
     is_autonomous: bool = eqx.field(static=True)
+    is_immobile: bool = eqx.field(static=True)
+    has_nonlinear_diffusion: bool = eqx.field(static=True)
     can_grow: bool = eqx.field(static=True)
 
     @staticmethod
@@ -104,6 +106,8 @@ class Assembly(eqx.Module):
             start,
             None if rate is None else admit(finite(Status.INITIAL_RATE), rate),
             equation.is_autonomous,
+            equation.is_immobile,
+            equation.has_nonlinear_diffusion,
             grid.can_grow or any((equation.reaction, equation.kernels, equation.nonlinear)),
         )
 

@@ -10,6 +10,9 @@ from jaxfrac._space.linear.solve import LinearSolver
 from .graded.blocks import Scheme
 from .graded.stepper import BlockStepper
 from .interface import Stepper
+from .radau.adaptive import Adaptive, ToTolerance
+from .radau.fixed import OnMesh
+from .radau.stepper import RadauStepper
 
 
 def choose_stepper(
@@ -22,8 +25,9 @@ def choose_stepper(
     progress: bool,
 ) -> Stepper:
     """A `scheme` of None is the default for this kind of `time`."""
-    scheme = "l2-1sigma" if scheme is None else scheme
-    check_choice("scheme", scheme, ("l2-1sigma", "l1"))
+    if scheme is None:
+        scheme = "radau" if isinstance(time, Adaptive) else "l2-1sigma"
+    check_choice("scheme", scheme, ("l2-1sigma", "l1", "radau"))
     check_choice("history", history, ("auto", "direct", "fast"))
     check_choice("linear_solver", linear_solver, ("auto", "dense"))
     if scheme != "l2-1sigma" and sigma is not None:
@@ -31,6 +35,15 @@ def choose_stepper(
             f'sigma belongs to scheme="l2-1sigma"; leave it out with scheme="{scheme}"'
         )
     solver = LinearSolver(dense=linear_solver == "dense")
+    if isinstance(time, Adaptive):
+        if scheme != "radau":
+            raise ValueError(
+                f'scheme="{scheme}" needs a mesh, such as Graded(t_end, steps). With Adaptive, '
+                "leave scheme out."
+            )
+        return RadauStepper(ToTolerance.of(time, model), solver, progress)
+    if scheme == "radau":
+        return RadauStepper(OnMesh(time, time._new_breaks(model.jump_times)), solver, progress)
     if scheme == "l1" or sigma is not None:
         sigma = as_scalar("sigma", 1.0 if sigma is None else sigma, rules.SIGMA)
     rule = Scheme(sigma, quadratic=scheme == "l2-1sigma")

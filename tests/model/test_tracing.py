@@ -324,4 +324,5 @@ def test_only_one_file_knows_the_internals_of_jax():
     names = r"""primitive\.name (==|in) [({]?["']|(equation|step)\.param\w+\[["']"""
     root = Path(internals.__file__).parents[2]
     found = [p for p in root.rglob("*.py") if re.search(f"{private}|{names}", p.read_text("utf-8"))]
-    assert found == [Path(internals.__file__)]
+    # The other defines a primitive, through the interfaces that JAX documents for that.
+    assert sorted(found) == [root / "_core" / "derivatives.py", Path(internals.__file__)]

@@ -1,0 +1,1 @@
+"""Radau convolution quadrature over a sum of rates, on a mesh or to a tolerance."""

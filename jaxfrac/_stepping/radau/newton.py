@@ -1,0 +1,142 @@
+"""Solving the stage equations, and differentiating their solution implicitly."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxfrac._core.numerics import epsilon, real
+from jaxfrac._core.status import Status
+from jaxfrac._space.linear.krylov import finest_tolerance, iterate
+
+from .preconditioner import Inverse, is_exact, preconditioner
+from .stages import Changes, StageSystem
+
+_MOST_KRYLOV_ITERATIONS = 300
+# Far from the solution, a Newton update need not be more exact than this.
+_FORCING = 1e-3
+
+
+def solve_stages(system: StageSystem) -> tuple[Changes, Array]:
+    """The changes, and a status. It is not differentiable; `as_solution` is."""
+    zeros = system.zeros()
+    if not is_exact(system):
+        return _newton(system, zeros)
+    changes = preconditioner(system, system.views(zeros), False)(system.residual(zeros))
+    return tuple(-change for change in changes), jnp.int32(Status.OK)
+
+
+class _Iterate(NamedTuple):
+    passes: Array
+    base: Changes  # The last iterate that was kept,
+    misfit: Array  # its error, as the preconditioner estimates it,
+    update: Changes  # and the step from it.
+    status: Array
+
+
+def _newton(system: StageSystem, zeros: Changes) -> tuple[Changes, Array]:
+    failure = Status.LINEAR_SOLVER if system.is_linear else Status.NEWTON
+
+    def improve(state: _Iterate) -> _Iterate:
+        changes = jax.tree.map(jnp.subtract, state.base, state.update)
+        residual, jacobian = jax.linearize(system.residual, changes)
+        inverse = preconditioner(system, system.views(changes), False)
+        error = inverse(residual)
+        scales = _scales([m.c for m in system.members], changes, error)
+        misfit = jnp.stack([abs(e).max() / s for e, s in zip(error, scales, strict=True)]).max()
+        # Rounding may keep the misfit a little above the goal.
+        floor = jnp.maximum(30 * system.accuracy, 3e3 * epsilon())
+        stalled = (misfit < floor) & (misfit > state.misfit / 2)
+        converged = (misfit <= system.accuracy) | stalled
+        retreats = ~converged & ~(misfit <= 2 * state.misfit)
+        goal = jnp.maximum(system.accuracy / (4 * misfit), 0 if system.is_linear else _FORCING)
+        update = _krylov(
+            jacobian, inverse, error, scales, jnp.where(converged | retreats, 2, goal)
+        )[0]
+        # The preconditioner conserves mass, so its own last update restores that to rounding.
+        update = _choose(converged, error, update)
+        halved = jax.tree.map(lambda part: part / 2, state.update)
+        kept: tuple[Changes, Array, Changes] = _choose(
+            retreats, (state.base, state.misfit, halved), (changes, misfit, update)
+        )
+        undefined = (state.passes == 0) & ~jnp.isfinite(misfit) & (not system.is_linear)
+        status = jnp.where(converged, Status.OK, jnp.where(undefined, Status.NONLINEAR, failure))
+        return _Iterate(state.passes + 1, *kept, status.astype(jnp.int32))
+
+    first = _Iterate(jnp.int32(0), zeros, real(jnp.inf), zeros, jnp.int32(failure))
+    last = lax.while_loop(
+        lambda state: (state.status == int(failure)) & (state.passes < system.patience),
+        improve,
+        first,
+    )
+    update = _choose(last.status == 0, last.update, zeros)
+    return jax.tree.map(jnp.subtract, last.base, update), last.status
+
+
+def _scales(*parts: Any) -> list[Array]:
+    """A size for each member, which is never zero."""
+    sizes = [sum(abs(array).max() for array in arrays) for arrays in zip(*parts, strict=True)]
+    largest = jnp.stack(sizes).max()
+    return [jnp.where(largest > 0, jnp.maximum(size, 1e-9 * largest), 1) for size in sizes]
+
+
+def _krylov(
+    jacobian: Inverse, inverse: Inverse, rhs: Changes, scales: list[Array], tolerance: Any
+) -> tuple[Changes, Array]:
+    """Solve `inverse(jacobian(x)) = rhs`, whose residual is in the units of u."""
+
+    def flattened(changes: Changes) -> tuple[Array, Callable[[Array], Changes]]:
+        return ravel_pytree(
+            tuple(part / scale for part, scale in zip(changes, scales, strict=True))
+        )
+
+    def restored(vector: Array) -> Changes:
+        return tuple(part * scale for part, scale in zip(unravel(vector), scales, strict=True))
+
+    def apply(vector: Array) -> Array:
+        return flattened(inverse(jacobian(restored(vector))))[0]
+
+    known, unravel = flattened(rhs)
+    result = iterate(apply, lambda vector: vector, known, known, _MOST_KRYLOV_ITERATIONS, tolerance)
+    return restored(result.solution), result.converged
+
+
+def _choose(condition: Array, one: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
+
+
+@eqx.filter_custom_jvp
+def as_solution(system: StageSystem, changes: Changes) -> Changes:
+    """`changes`, which must solve the system, as a differentiable function of it."""
+    return changes
+
+
+@as_solution.def_jvp
+def _as_solution_jvp(primals: Any, tangents: Any) -> tuple[Changes, Changes]:
+    system, changes = primals[0], as_solution(*primals)
+    moved = eqx.filter_jvp(lambda system: system.residual(changes), (system,), tangents[:1])[1]
+    rhs = tuple(
+        jnp.zeros_like(change) if part is None else -part
+        for part, change in zip(moved, changes, strict=True)
+    )
+    fixed, at = lax.stop_gradient((system, changes))
+
+    def solve(transposed: bool, jacobian: Inverse, rhs: Changes) -> Changes:
+        inverse = preconditioner(fixed, fixed.views(at), transposed)
+        first = inverse(rhs)
+        if is_exact(fixed):
+            return first
+        tolerance = jnp.maximum(fixed.accuracy, 10 * finest_tolerance())
+        solution, converged = _krylov(jacobian, inverse, first, _scales(first), tolerance)
+        return tuple(jnp.where(converged, part, jnp.nan) for part in solution)
+
+    return changes, lax.custom_linear_solve(
+        lambda direction: jax.jvp(system.residual, (changes,), (direction,))[1],
+        rhs,
+        lambda jacobian, rhs: solve(False, jacobian, rhs),
+        lambda jacobian, rhs: solve(True, jacobian, rhs),
+    )

@@ -1,0 +1,114 @@
+"""`s**alpha` as a sum over rates, so that the whole past is a fixed number of states.
+
+    s**alpha = w_0 + sum_j w_j s / (s + rate_j) + w_last s
+
+It is the trapezoidal rule for an integral over all rates. The rates do not depend on alpha, and at
+alpha = 1 only the last weight is left. Times are in units of the run's length.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfrac._core.numerics import dot, leading, ratio, real, real_dtype, trailing
+
+from .tableau import tableau
+
+# Below one, rates thin out doubly exponentially (McLean 2018), to exp(-28) at this abscissa.
+_FIRST = -3.2
+# If the rates do not reach far enough, the fastest spread out, over about this many of them.
+_BEND_WIDTH = 3.0
+
+
+class Needs(NamedTuple):
+    """What a set of rates must do. Rates are given by their logarithms."""
+
+    size: int
+    tolerance: Array
+    exact_to: Array  # The tolerance must hold up to this s,
+    fastest: Array  # and the rates must reach this far.
+
+
+class Rates(eqx.Module):
+    """The first rate is 0. They carry no gradient, since any such set gives the same sum."""
+
+    logarithms: Array  # Of all but the first.
+    spacings: Array
+    t_end: Array
+
+    @staticmethod
+    def build(needs: Needs, t_end: Array) -> "Rates":
+        # The rule's error is about 5 exp(-pi**2 / spacing), and a tail magnifies it.
+        spacing = jnp.minimum(np.pi**2 / jnp.log(300 / needs.tolerance), 0.55)
+        x = _FIRST + spacing * real(np.arange(needs.size - 1))
+        bend = (x - jnp.minimum(needs.exact_to + 6, x[-12])) / (spacing * _BEND_WIDTH)
+        ramp, slope = _BEND_WIDTH * jax.nn.softplus(bend), jax.nn.sigmoid(bend)
+        fastest = jnp.minimum(needs.fastest, 0.9 * float(np.log(np.finfo(real_dtype()).max)))
+        stretch = jnp.maximum(fastest - x[-1], 0) / ramp[-1]
+        logarithms = x - jnp.exp(-x) + stretch * ramp
+        spacings = spacing * (1 + jnp.exp(-x)) + stretch * slope
+        return lax.stop_gradient(Rates(logarithms, spacings, t_end))
+
+    def error_at(self, logarithm: Array) -> Array:
+        """Of the sum, at this s."""
+        spacing = jnp.where(self.logarithms <= logarithm + 1, self.spacings, 0)
+        spacing = jnp.where(self.logarithms > 3, spacing, 1e-2).max()
+        return jnp.where(logarithm < self.logarithms[-1], 5 * jnp.exp(-(np.pi**2) / spacing), 1)
+
+    def weights(self, order: Array) -> Array:
+        """(rates + 1, *order.shape), for an order in [0, 1]."""
+        logarithms, spacings = (trailing(v, order.ndim) for v in (self.logarithms, self.spacings))
+        rest = 1 - order[None]
+        inner = jnp.sin(np.pi * rest) / np.pi * spacings * jnp.exp(order[None] * logarithms)
+        # All faster rates act as a first derivative, and sum geometrically.
+        decay = rest * spacings[-1:]
+        tiny = abs(decay) < 1e-4
+        series = jnp.where(
+            tiny, 1 - decay / 2 + decay**2 / 12, decay / jnp.expm1(jnp.where(tiny, 1, decay))
+        )
+        last = jnp.sinc(rest) * series * jnp.exp(-rest * logarithms[-1:])
+        # The slower ones act as a constant, which makes the sum exact at s = 1.
+        first = 1 - last - (inner * jax.nn.sigmoid(-logarithms)).sum(0, keepdims=True)
+        return jnp.concatenate([first, inner, last]) * self.t_end ** -order[None]
+
+    def resolvents(self, size: Array) -> "Resolvents":
+        method, relative = tableau(), size / self.t_end
+        z = relative * jnp.append(0, jnp.exp(self.logarithms))
+        # In Bernstein's form every term is positive, and none overflows.
+        slow = ratio(real(1), 1 + z)
+        fast = jnp.where(z < 1, z * slow, 1 - slow)
+        terms = jnp.stack(
+            [fast**k * slow ** (method.stages - k) for k in range(method.stages + 1)], 1
+        )
+        return Resolvents(
+            terms[:, :-1] / dot(terms, real(method.determinant))[:, None], ratio(self.t_end, size)
+        )
+
+
+class Resolvents(eqx.Module):
+    """For one step, each rate's `(I + step * rate * A)**-1`, in the basis `Tableau.adjugate`."""
+
+    coordinates: Array  # (rates, stages)
+    frequency: Array  # One over the step.
+
+    def moments(self, weights: Array) -> Array:
+        """Of the weighted sum, in the basis of `Tableau.adjugate` and then `A**-1`."""
+        return jnp.concatenate(
+            [dot(self.coordinates.T, weights[:-1]), self.frequency * weights[-1:]]
+        )
+
+    def recall(self, weights: Array, states: Array) -> Array:
+        """The weighted sum of the states at each stage, if u were to stay as it is."""
+        decays = dot(self.coordinates, real(tableau().adjugate.sum(2))).T
+        if weights.size == len(weights):
+            return dot(decays * leading(weights[:-1].ravel(), 2), states)
+        return dot(decays, weights[:-1] * states)
+
+    def advance(self, states: Array, rise: Array) -> Array:
+        """Each state obeys `y' = -rate * y + u'`. `rise` is the change of u at each stage."""
+        gains = dot(self.coordinates, real(tableau().adjugate[:, -1]))
+        return trailing(gains.sum(1), states.ndim - 1) * states + dot(gains, rise)
