@@ -40,7 +40,7 @@ def solve_bands(bands: Bands, rhs: Array, cyclic: bool, transposed: bool) -> Arr
     if not cyclic:
         # On a CPU these beat LAPACK: a batch of systems runs in SIMD, and so does the halving of
         # one long system.
-        levels = 2 * (rhs.ndim == 1 and len(rhs) >= 128)
+        levels = 2 * (rhs.ndim == 1 and len(rhs) >= 128 and not jnp.iscomplexobj(rhs))
         return lax.platform_dependent(
             bands,
             rhs,
@@ -101,6 +101,16 @@ def _reduce(bands: Bands, rhs: Array, transposed: bool, levels: int) -> Array:
     return jnp.stack([at_even, at_odd], 1).ravel()[:count]
 
 
+def _reciprocal(pivot: Array) -> Array:
+    """XLA's complex division is several times slower, for the sake of infinities."""
+    if not jnp.iscomplexobj(pivot):
+        return 1 / pivot
+    scale = 1 / (abs(pivot.real) + abs(pivot.imag))
+    x, y = pivot.real * scale, pivot.imag * scale
+    scale /= x * x + y * y
+    return lax.complex(x * scale, -y * scale)
+
+
 def _eliminate(bands: Bands, rhs: Array, transposed: bool) -> Array:
     """Thomas's algorithm, on row sums so that an M-matrix needs no subtraction."""
     below, above = bands.off_diagonals(transposed)  # The pivots are the same either way.
@@ -108,7 +118,7 @@ def _eliminate(bands: Bands, rhs: Array, transposed: bool) -> Array:
     def down(carry: Pair, row: tuple[Bands, Array, Array]) -> tuple[Pair, Pair]:
         (share, previous), ((lower, total, upper), below, value) = carry, row
         excess = total - lower * share
-        inverse = 1 / (excess - upper)
+        inverse = _reciprocal(excess - upper)
         value = (value - below * previous) * inverse
         return (excess * inverse, value), (inverse, value)
 

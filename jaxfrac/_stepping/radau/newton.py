@@ -26,7 +26,7 @@ def solve_stages(system: StageSystem) -> tuple[Changes, Array]:
     zeros = system.zeros()
     if not is_exact(system):
         return _newton(system, zeros)
-    changes = preconditioner(system, system.views(zeros), False)(system.residual(zeros))
+    changes = preconditioner(system, system.views(zeros), False)(system.residual_at_rest())
     return tuple(-change for change in changes), jnp.int32(Status.OK)
 
 

@@ -58,13 +58,14 @@ def preconditioner(system: StageSystem, views: Sequence[View], transposed: bool)
                     links[b][c] = _add(-links[b][a] * system.transfer(share, a, b), links[b][c])
 
     def solve(k: int, rhs: Array) -> Array:
-        def one(transposed: bool, shift: Array, laplacian: Array | None, rhs: Array) -> Array:
-            operator = frozen(views[k]).shifted(shift, laplacian)
-            return system.solver.approximate_inverse(operator, transposed)(rhs)
+        def one(pair: tuple[Array, Array | None, Array]) -> Array:
+            operator = frozen(views[k]).shifted(*pair[:2])
+            return system.solver.approximate_inverse(operator, transposed)(pair[2])
 
-        each = functools.partial(
-            jax.vmap(functools.partial(one, transposed)), shifts[k], laplacians[k]
-        )
+        def each(rhs: Array) -> Array:
+            # In turn, since XLA makes one kernel of a loop as small as that along one line.
+            return lax.map(one, (shifts[k], laplacians[k], rhs))
+
         if not transposed:
             return each(rhs)
         # Only the transpose of this map is used, and this is JAX's way to state it.

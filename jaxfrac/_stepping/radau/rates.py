@@ -78,37 +78,55 @@ class Rates(eqx.Module):
     def resolvents(self, size: Array) -> "Resolvents":
         method, relative = tableau(), size / self.t_end
         z = relative * jnp.append(0, jnp.exp(self.logarithms))
-        # In Bernstein's form every term is positive, and none overflows.
-        slow = ratio(real(1), 1 + z)
-        fast = jnp.where(z < 1, z * slow, 1 - slow)
-        terms = jnp.stack(
-            [fast**k * slow ** (method.stages - k) for k in range(method.stages + 1)], 1
-        )
-        return Resolvents(
-            terms[:, :-1] / dot(terms, real(method.determinant))[:, None], ratio(self.t_end, size)
-        )
+        # In Bernstein's form no term overflows, and those of the determinant are all positive.
+        slow = ratio(real(1), 1 + z)[None]
+        fast = jnp.where(z[None] < 1, z[None] * slow, 1 - slow)
+
+        def polynomial(coefficients: np.ndarray) -> Array:
+            total = real(coefficients[-1][:, None])
+            for k, row in enumerate(coefficients[-2::-1], start=1):
+                total = total * fast + real(row[:, None]) * slow**k
+            return total
+
+        parts = np.hstack([np.eye(method.stages), method.adjugate.sum(2), method.adjugate[:, -1]])
+        table = polynomial(parts) * (slow / polynomial(method.determinant[:, None]))
+        return Resolvents(*jnp.split(table, 3), ratio(self.t_end, size))
 
 
 class Resolvents(eqx.Module):
-    """For one step, each rate's `(I + step * rate * A)**-1`, in the basis `Tableau.adjugate`."""
+    """For one step, each rate's `(I + step * rate * A)**-1`. Arrays are (stages, rates)."""
 
-    coordinates: Array  # (rates, stages)
+    coordinates: Array  # In the basis `Tableau.adjugate`.
+    decays: Array  # Its row sums.
+    gains: Array  # Its last row.
     frequency: Array  # One over the step.
 
     def moments(self, weights: Array) -> Array:
         """Of the weighted sum, in the basis of `Tableau.adjugate` and then `A**-1`."""
-        return jnp.concatenate(
-            [dot(self.coordinates.T, weights[:-1]), self.frequency * weights[-1:]]
-        )
+        sums = dot(self.coordinates, weights[:-1])
+        return jnp.concatenate([sums, self.frequency * weights[-1:]])
 
     def recall(self, weights: Array, states: Array) -> Array:
         """The weighted sum of the states at each stage, if u were to stay as it is."""
-        decays = dot(self.coordinates, real(tableau().adjugate.sum(2))).T
         if weights.size == len(weights):
-            return dot(decays * leading(weights[:-1].ravel(), 2), states)
-        return dot(decays, weights[:-1] * states)
+            return dot(self.decays * leading(weights[:-1].ravel(), 2), states)
+        return dot(self.decays, weights[:-1] * states)
 
     def advance(self, states: Array, rise: Array) -> Array:
         """Each state obeys `y' = -rate * y + u'`. `rise` is the change of u at each stage."""
-        gains = dot(self.coordinates, real(tableau().adjugate[:, -1]))
-        return trailing(gains.sum(1), states.ndim - 1) * states + dot(gains, rise)
+        return _update(trailing(self.decays[-1], rise.ndim - 1), states, self.gains.T, rise)
+
+
+@jax.custom_jvp
+def _update(decays: Array, states: Array, gains: Array, rise: Array) -> Array:
+    """With the product written out, this is one pass over the states, in place."""
+    pairs = zip(gains.T, rise, strict=True)
+    return sum((trailing(gain, row.ndim) * row[None] for gain, row in pairs), decays * states)
+
+
+_update.defjvps(
+    lambda moved, _, decays, states, gains, rise: moved * states,
+    lambda moved, _, decays, states, gains, rise: decays * moved,
+    lambda moved, _, decays, states, gains, rise: dot(moved, rise),
+    lambda moved, _, decays, states, gains, rise: dot(gains, moved),
+)

@@ -141,6 +141,14 @@ class StageSystem(eqx.Module):
             for member, change, drive in zip(self.members, changes, drives, strict=True)
         )
 
+    def residual_at_rest(self) -> Changes:
+        """With no changes. Then only the walls' data can make u rise."""
+        zeros = self.zeros()
+        if any(m.basis.values_use_walls and jax.tree.leaves(m.data) for m in self.members):
+            return self.residual(zeros)
+        drives = self.drive(self.views(zeros))
+        return tuple(m.inertia - drive for m, drive in zip(self.members, drives, strict=True))
+
     def slopes(self, index: int, views: Sequence[View]) -> list[Array | None]:
         """Of `reaction` in each member's u, as a mean over the stages. None is zero."""
         u, member = self.seen_by(index, views), self.members[index]
