@@ -121,7 +121,7 @@ class ErrorControl(eqx.Module):
         tolerances = self._tolerances(sizes, jnp.maximum(memo.peaks, sizes), lateness < 1)
         if self.scouts:
             blurred = rounding_in_time(span.time(edges, 1.0), size)
-            tails -= blurred * jnp.stack([abs(rise).max() for rise in rises])
+            tails = jnp.maximum(tails - blurred * jnp.stack([abs(r).max() for r in rises]), 0)
             tails = jnp.maximum(
                 tails, jnp.maximum(sizes, self.negligible) * self.scouts.error(edges, span)
             )

@@ -50,7 +50,7 @@ def _masses(
     term: MemoryTerm, points: Sequence[Array], rule: _Rule, gaps: Array, lengths: Array
 ) -> Array:
     """The kernel times the rule's weights, on lags from `gaps` on: (stages, places, *grid)."""
-    gaps, lengths = gaps[:, None], lengths[:, None]
+    gaps, lengths = jnp.broadcast_arrays(gaps[:, None], lengths[:, None])
     lags, masses = gaps + lengths * real(rule.places[None]), lengths * real(rule.weights[None])
     if (theta := term.singularity) is not None:
         masses *= power(lags, -theta)
