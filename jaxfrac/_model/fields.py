@@ -191,7 +191,8 @@ class Medium(eqx.Module):
 
 
 Field = Table | Function | Delta | Medium
-ONE = Table(np.ones(()), "one")
+# Not an array: JAX remembers the precision in which it first met one, even if that changes.
+ONE = Table(np.float64(1), "one")
 
 
 def evaluate(field: Field, *arguments: Array) -> Array:
