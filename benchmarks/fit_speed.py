@@ -3,6 +3,7 @@
 Both fit the same synthetic data with the same scheme, start and bounds. The sensors sit on grid
 points and mesh nodes, so the baseline needs no interpolation and the estimates must agree. Run it
 without JAX's persistent compilation cache, or the first fit is not charged for compiling.
+SciPy does not check the solver's error, so the table is without that check, and its cost follows.
 """
 
 import baseline
@@ -60,8 +61,8 @@ def main(points=32, steps=40):
     t, x, y = truth.t[sensors[0]], truth.x[sensors[1]], truth.x[sensors[2]]
     data = jf.Observations(t=t, x=x, y=y, u=readings)
 
-    def fit_with_jaxfrac():
-        return jf.fit(model, START, data, bounds=BOUNDS, progress=False)
+    def fit_with_jaxfrac(check):
+        return jf.fit(model, START, data, bounds=BOUNDS, progress=False, check=check)
 
     def fit_with_scipy():
         return least_squares(
@@ -70,8 +71,11 @@ def main(points=32, steps=40):
             bounds=BOUNDS,
         )
 
-    first = time_call(fit_with_jaxfrac, repeats=1)
-    compiled = time_call(fit_with_jaxfrac)
+    first = time_call(fit_with_jaxfrac, False, repeats=1)
+    compiled = time_call(fit_with_jaxfrac, False)
+    # This compiles only the check, and repeats the compiled fit.
+    cold_check = time_call(fit_with_jaxfrac, True, repeats=1).seconds - compiled.seconds
+    warm_check = time_call(fit_with_jaxfrac, True).seconds - compiled.seconds
     reference = time_baseline(fit_with_scipy, repeats=1)
 
     print(f"{points} x {points} points, {steps} steps, {len(data)} synthetic observations")
@@ -85,6 +89,10 @@ def main(points=32, steps=40):
         print(row + "".join(f"{value:11.6f}" for value in estimates))
     solves = reference.result.nfev + len(NAMES) * reference.result.njev
     print(f"SciPy took {solves} solves. {compiled.result.message}")
+    print(
+        f"The check adds {cold_check:.2f} s from a cold start ({cold_check / first.seconds:.0%}), "
+        f"and {warm_check:.3f} s once compiled ({warm_check / compiled.seconds:.0%})."
+    )
     return compiled.result, reference.result
 
 

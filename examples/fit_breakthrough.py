@@ -89,8 +89,8 @@ def column_models(experiment, t_end, steps, points):
     }
 
 
-def fit_column(model, start, data):
-    return jf.fit(model, start, data, bounds={name: BOUNDS[name] for name in start})
+def fit_column(model, start, data, **options):
+    return jf.fit(model, start, data, bounds={name: BOUNDS[name] for name in start}, **options)
 
 
 def main(path, *, columns=None, steps=1024, points=128, output=".", **settings):

@@ -39,7 +39,7 @@ SIGNATURES = {
     "encoding=None, z=None, columns=None)",
     jf.fit: "(model, start, observations, *, bounds=None, optimizer=None, penalty=None, "
     "max_steps=None, progress=None, scale='linear', loss='squares', noise='independent', "
-    "starts=1)",
+    "starts=1, check=True, refine=False)",
     jf.models.fokker_planck: "(alpha, potential, *, domain, diffusion=1.0, friction=1.0, "
     "initial=0.0, boundary=Dirichlet())",
     jf.models.viscoelastic: "(alpha, singularity, *, domain, diffusion=1.0, weight=1.0, "
@@ -67,8 +67,8 @@ def test_public_names():
     data = jf.Observations(t=[1, 2], x=0, u=[1, 2.1])
     assert public(data) == "from_csv missing sigma t u x y z"
     assert public(jf.fit(lambda slope: slope * data.t, 1.0, data)) == (
-        "aic cautions converged covariance message names params plot predictions profile sse "
-        "stderr summary"
+        "aic cautions converged covariance message names params plot predictions profile "
+        "solver_error sse stderr summary"
     )
 
 

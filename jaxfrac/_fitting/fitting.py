@@ -16,8 +16,9 @@ from .noise.misfit import Misfit
 from .report.assessment import Assessment
 from .report.cautions import on_other_starts
 from .report.result import FitResult
+from .resolution.levels import Level
+from .resolution.review import review_fit
 from .search.bounds import make_box
-from .search.compiled import compile_model
 from .search.diagnosis import explain_failed_start
 from .search.minimiser import Minimiser, progress_bar
 from .search.objective import FailedStart, Objective
@@ -43,12 +44,15 @@ def fit(
     loss: Literal["squares", "huber"] = "squares",
     noise: Literal["independent", "correlated"] = "independent",
     starts: int = 1,
+    check: bool = True,
+    refine: bool = False,
 ) -> FitResult:
     """Find the parameters that minimise `sum(((prediction - u) / sigma)^2) + penalty(params)`.
 
     A trial step at which the model fails is rejected. A fit that does not converge warns, and
-    returns its best point with `converged=False`. A later fit of the same model to data of the
-    same shape reuses the compiled program, unless a value that the model reads has changed.
+    returns its best point with `converged=False`. Warnings of the model's solves at the estimates
+    are given once, and kept in `cautions`. A later fit of the same model to data of the same shape
+    reuses the compiled program, unless a value that the model reads has changed.
 
     Args:
         model: A function of the parameters, written with JAX. It returns a `Solution` (or any
@@ -71,6 +75,11 @@ def fit(
             `exp(-|t - s| / tau)`, and allows for that in the estimates and their errors.
         starts: How many starts to try: `start`, and others spread within the bounds by a fixed
             seed. The best minimum is returned, and the others are named in `cautions`.
+        check: After converging, solve once at twice the resolution in time and space, and find
+            how far that would move each estimate (`FitResult.solver_error`). A move of more than
+            half a standard error warns.
+        refine: Refine the model's solves and fit again, until no estimate would move by a fifth
+            of its standard error. The model needs no change. This implies `check`.
 
     Returns:
         The estimates with their standard errors, as a `FitResult`.
@@ -86,6 +95,8 @@ def fit(
     arguments.check_types(model, observations, optimizer, penalty)
     arguments.check_count("max_steps", 1 if max_steps is None else max_steps)
     arguments.check_count("starts", starts)
+    arguments.check_switch("check", check)
+    arguments.check_switch("refine", refine)
     check_choice("scale", scale, ("linear", "log"))
     check_choice("loss", loss, ("squares", "huber"))
     check_choice("noise", noise, ("independent", "correlated"))
@@ -100,7 +111,7 @@ def fit(
         arguments.check_finite(box, tree, starts)
 
     try:
-        compiled = compile_model(model, penalty, tree, observations)
+        level = Level(model, penalty, tree, observations)
     except jax.errors.JAXTypeError as error:
         error.add_note(
             "fit differentiates the model with respect to every number in start. Write it with "
@@ -109,7 +120,7 @@ def fit(
         raise
     misfit, penalised = Misfit.of(observations, scale == "log"), penalty is not None
     objective = Objective(
-        compiled, observations, misfit, penalised, tree, box, box.clip(vector), dtype
+        level.compiled, observations, misfit, penalised, tree, box, box.clip(vector), dtype
     )
     with progress_bar(progress) as report:
         minimiser = Minimiser(optimizer, max_steps, report)
@@ -118,10 +129,11 @@ def fit(
             estimates = from_each_start(estimator, objective, starts)
         except FailedStart:
             explain_failed_start(model, penalty, objective)
+        assessment = Assessment(estimates[0])
+        review = review_fit(assessment, level, estimator, check, refine)
 
-    assessment = Assessment(estimates[0])
-    if not assessment.estimate.converged:
-        message = f"The fit did not converge: {assessment.estimate.message}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    others = on_other_starts(estimates, starts, assessment.cheap_stderr)
-    return FitResult(assessment, [*assessment.cautions(), *others])
+    if not (estimate := review.assessment.estimate).converged:
+        warnings.warn(f"The fit did not converge: {estimate.message}", RuntimeWarning, stacklevel=2)
+    for warning in review.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return FitResult(review, on_other_starts(estimates, starts, assessment.cheap_stderr))

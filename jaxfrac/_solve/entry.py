@@ -23,6 +23,7 @@ from jaxfrac._stepping.radau.adaptive import Adaptive
 
 from .advice import warn_of_risks
 from .estimate import with_errors
+from .refinement import is_refining, run_refined
 from .request import Request
 from .solution import SystemSolution
 
@@ -92,12 +93,15 @@ def solve(
     stepper.check(model)
     times = None if save_at is None else _as_times(save_at, stepper.t_end)
     request = Request(model, stepper, space, times)
-    warn_of_risks(request, time, sigma)
-    solutions = request.run()
-    if estimate_error:
-        solutions = with_errors(request, solutions)
-    if not any(map(is_traced, solutions)):
-        solutions = tuple(map(request.trimmed, solutions))
+    if is_refining():
+        solutions = run_refined(request, estimate_error, time, sigma)
+    else:
+        warn_of_risks(request, time, sigma)
+        solutions = request.run()
+        if estimate_error:
+            solutions = with_errors(request, solutions)
+        if not any(map(is_traced, solutions)):
+            solutions = tuple(map(request.trimmed, solutions))
     if model.names:
         return SystemSolution(dict(zip(model.names, solutions, strict=True)))
     return solutions[0]

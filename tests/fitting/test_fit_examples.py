@@ -22,6 +22,8 @@ from scipy import stats
 import jaxfrac as jf
 
 MEASURED = Path(__file__).parents[3] / "shared" / "data"
+# For runs on a grid far smaller than the script's own, or on data without noise.
+TOO_COARSE = pytest.mark.filterwarnings("ignore:The solver's error is not negligible")
 
 
 def assert_recovered(result, truth, precision):
@@ -50,6 +52,7 @@ def test_an_example_recovers_its_parameters(example, size, tmp_path):
     assert (tmp_path / f"{example.__name__}.png").exists()
 
 
+@TOO_COARSE
 def test_a_field_is_recovered(tmp_path):
     result, error = fit_field.main(points=16, steps=8, output=tmp_path)
     truth = fit_field.true_diffusion(16)
@@ -88,6 +91,7 @@ def test_the_intervals_cover_the_truth():
     assert all(0.89 <= share <= 0.99 for share in coverage.values()), coverage
 
 
+@TOO_COARSE
 def test_the_speed_benchmark_compares_equal_fits():
     ours, scipys = fit_speed.main(points=8, steps=12)
     assert ours.converged
@@ -113,6 +117,8 @@ COLUMN, OUTFLOW_TIMES = fit_breakthrough.Experiment(), np.linspace(0.4, 6.0, 15)
 COLUMN_SIZE = {"steps": 256, "points": 64}
 
 
+@TOO_COARSE
+@pytest.mark.filterwarnings("ignore:The cell Peclet number")
 def test_the_comparison_picks_the_fractional_model_for_its_exact_curve(tmp_path):
     truth, path = {"D": 90.0, "R": 1.0, "alpha": 0.7}, tmp_path / "synthetic.txt"
     outflow = outflow_by_laplace_inversion(OUTFLOW_TIMES, COLUMN, **truth)
@@ -131,7 +137,8 @@ def test_a_column_model_recovers_its_exact_curve(name, truth):
     outflow = outflow_by_laplace_inversion(OUTFLOW_TIMES, COLUMN, **truth)
     data = jf.Observations(t=OUTFLOW_TIMES, x=1.0, u=outflow)
     model, start = fit_breakthrough.column_models(COLUMN, data.t.max(), **COLUMN_SIZE)[name]
-    assert fit_breakthrough.fit_column(model, start, data).params == pytest.approx(truth, rel=0.01)
+    result = fit_breakthrough.fit_column(model, start, data, check=False)
+    assert result.params == pytest.approx(truth, rel=0.01)
 
 
 # Fits of the exact solutions, by Laplace inversion: (estimate, standard error) and sum of squares.
@@ -170,7 +177,7 @@ def test_measured_curves_from_far_starts(tracer, experiment, steps, references):
     for name, (expected, sse) in references.items():
         far = {"alpha": lambda v: v - 0.35, "D": lambda v: 4 * v, "omega": lambda v: 4 * v}
         start = {key: far.get(key, lambda v: v / 4)(v) for key, (v, _) in expected.items()}
-        result = fit_breakthrough.fit_column(models[name][0], start, data)
+        result = fit_breakthrough.fit_column(models[name][0], start, data, check=False)
         assert result.converged
         assert result.sse == pytest.approx(sse, rel=0.02)
         for key, (value, error) in expected.items():
@@ -190,7 +197,7 @@ def rod(params):
 
 def test_capacity_and_diffusion_are_not_identified_together():
     data = jf.Observations(t=T, x=X, u=sine_decay(0.7, 0.1, X, T))
-    result = jf.fit(rod, START, data)
+    result = jf.fit(rod, START, data, check=False)
     assert result.converged
     assert result.params["alpha"] == pytest.approx(0.7, abs=0.005)
     assert result.params["diffusion"] / result.params["capacity"] == pytest.approx(0.1, rel=0.005)
@@ -200,7 +207,7 @@ def test_capacity_and_diffusion_are_not_identified_together():
 
 def test_alpha_stops_at_one_and_failed_solves_are_survived():
     data = jf.Observations(t=T, x=X, u=sine_decay(1.2, 0.1, X, T))
-    result = jf.fit(rod, START, data, bounds={"alpha": (0.1, 1.0)})
+    result = jf.fit(rod, START, data, bounds={"alpha": (0.1, 1.0)}, check=False)
     assert result.converged
     assert result.params["alpha"] == 1
     assert "On a bound: alpha." in result.summary()

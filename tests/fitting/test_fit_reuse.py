@@ -15,19 +15,6 @@ DATA = Observations(t=T, x=0, u=12 * T)
 GAIN = 2.0
 
 
-@pytest.fixture
-def compilations():
-    events = []
-
-    def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 @pytest.mark.parametrize(
     "options",
     [{}, {"penalty": lambda p: 1e-12 * p**2}, {"optimizer": optax.adam(0.1)}],

@@ -45,16 +45,18 @@ class Misfit(eqx.Module):
         return errors if self.correlation is None else self.correlation.whiten(errors)
 
     def residuals(self, predictions: Any, xp: Any = np) -> Any:
-        whitened = self.whiten(self.errors(predictions, xp))
+        return self.residuals_of(self.errors(predictions, xp), xp)
+
+    def residuals_of(self, errors: Any, xp: Any = np) -> Any:
+        whitened = self.whiten(errors)
         return whitened if self.threshold is None else huber.shrink(whitened, self.threshold, xp)
 
-    def jacobian(self, predictions: np.ndarray, error_jacobian: np.ndarray) -> np.ndarray:
+    def jacobian(self, errors: np.ndarray, error_jacobian: np.ndarray) -> np.ndarray:
         """The Jacobian of the residuals, from that of the errors."""
         jacobian = self.whiten(error_jacobian)
         if self.threshold is None:
             return jacobian
-        whitened = self.whiten(self.errors(predictions))
-        return huber.shrink_slope(whitened, self.threshold)[:, None] * jacobian
+        return huber.shrink_slope(self.whiten(errors), self.threshold)[:, None] * jacobian
 
     @property
     def data_norm(self) -> float:

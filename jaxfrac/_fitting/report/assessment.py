@@ -27,19 +27,26 @@ class Assessment:
 
     @cached_property
     def linearisation(self) -> Linearisation:
-        with self._own_precision():
+        with self.own_precision():
             return self.estimate.linearisation or self.objective.linearise(self.estimate.vector)
 
     @cached_property
     def zero_derivatives(self) -> ZeroDerivatives:
-        with self._own_precision():
+        with self.own_precision():
             return find_zero_derivatives(self.objective, self.linearisation)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        with self._own_precision():
+        with self.own_precision():
             blind = self.zero_derivatives.either
             return estimate_uncertainty(self.objective, self.linearisation, blind)
+
+    @property
+    def unbounded_stderr(self) -> np.ndarray:
+        """The standard errors if no bound held an estimate."""
+        with self.own_precision():
+            blind = self.zero_derivatives.either
+            return estimate_uncertainty(self.objective, self.linearisation, blind, False).stderr
 
     @property
     def cheap_stderr(self) -> np.ndarray:
@@ -59,5 +66,5 @@ class Assessment:
         if not self.estimate.converged:
             yield "Away from a minimum, neither estimates nor errors can be trusted."
 
-    def _own_precision(self) -> AbstractContextManager:
+    def own_precision(self) -> AbstractContextManager:
         return jax.enable_x64(self.objective.dtype == np.float64)

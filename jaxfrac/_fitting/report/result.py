@@ -9,13 +9,14 @@ import numpy as np
 from jaxfrac._fitting.search.parameters import FEW
 
 from . import summary
-from .assessment import Assessment
 from .plot import plot_fit
 from .profile import profile_interval
 from .uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from jaxfrac._fitting.resolution.review import Review
 
 
 class FitResult:
@@ -42,7 +43,8 @@ class FitResult:
         FitResult(slope=1.99286 +- 0.026, sse=0.01929, converged=True)
     """
 
-    def __init__(self, assessment: Assessment, cautions: Iterable[str]) -> None:
+    def __init__(self, review: "Review", other_cautions: Iterable[str]) -> None:
+        assessment = review.assessment
         estimate = assessment.estimate
         objective, misfit = estimate.objective, estimate.objective.misfit
         self.params: Any = objective.tree.present(estimate.vector)
@@ -50,7 +52,7 @@ class FitResult:
         self.sse: float = float(np.sum(estimate.errors**2))
         self.converged: bool = estimate.converged
         self.message: str = estimate.message
-        self.cautions: tuple[str, ...] = tuple(cautions)
+        self.cautions: tuple[str, ...] = (*review.cautions, *assessment.cautions(), *other_cautions)
         self._vector = estimate.vector
         self._tree = objective.tree
         self._box = objective.box
@@ -58,18 +60,24 @@ class FitResult:
         self._logarithmic = misfit.logarithmic
         self._deviance = misfit.deviance(estimate.sum_of_squares, objective.sigma_known)
         self._noise_parameters = 0 if misfit.correlation is None else misfit.correlation.parameters
-        self._assessment: Any = assessment
+        self._review: Any = review
+        self._verdict = review.verdict.strip()
         self._noise = summary.noise(
             estimate, self._uncertainty.freedom if objective.has_few_parameters else np.nan
         )
 
     @functools.cached_property
     def _uncertainty(self) -> Uncertainty:
-        return self._assessment.uncertainty
+        return self._review.assessment.uncertainty
+
+    @functools.cached_property
+    def _solver_error(self) -> np.ndarray:
+        return self._review.solver_error
 
     def __getstate__(self) -> dict[str, Any]:
         # The compiled model cannot be pickled, so what it would give on request is taken now.
-        return vars(self) | {"_uncertainty": self._uncertainty, "_assessment": None}
+        taken = {"_uncertainty": self._uncertainty, "_solver_error": self._solver_error}
+        return vars(self) | taken | {"_review": None}
 
     @property
     def stderr(self) -> Any:
@@ -79,6 +87,16 @@ class FitResult:
         be identified.
         """
         return self._tree.present(self._uncertainty.stderr)
+
+    @property
+    def solver_error(self) -> Any:
+        """How far a solve at twice the resolution would move each estimate, shaped like `start`.
+
+        Like `stderr`, it is a size without a sign. For a method of second order, the whole error
+        is about 4/3 of it. NaN where nothing was checked: with `check=False`, for a model that
+        calls no `solve`, after a fit that did not converge, or for an unidentifiable parameter.
+        """
+        return self._tree.present(self._solver_error)
 
     @property
     def covariance(self) -> np.ndarray:
@@ -114,10 +132,10 @@ class FitResult:
             raise ValueError(f"name must be an entry of .names ({known}), not {name!r}.")
         if not self.converged:
             raise ValueError(f"A profile needs a fit that converged, but {self.message}")
-        if self._assessment is None:
+        if self._review is None:
             raise ValueError("A pickled or copied result has no model to profile. Fit again.")
         index = self.names.index(name)
-        return profile_interval(self._assessment.estimate, index, self._uncertainty)
+        return profile_interval(self._review.assessment.estimate, index, self._uncertainty)
 
     def summary(self) -> str:
         """Estimates, 95% intervals, correlations, AIC and any cautions, as text to print."""
@@ -132,7 +150,8 @@ class FitResult:
                 summary.estimates(self.names, vector, self._box, self._uncertainty),
                 summary.correlations(self.names, self._uncertainty),
             ]
-        return "\n\n".join(filter(None, [*sections, self._noise, "\n".join(self.cautions)]))
+        findings = "\n".join(filter(None, [self._noise, self._verdict]))
+        return "\n\n".join(filter(None, [*sections, findings, "\n".join(self.cautions)]))
 
     def plot(self) -> "Figure":
         """Draw the data and the fit above the residuals. Needs the `plot` extra."""

@@ -47,6 +47,7 @@ class CompiledModel:
 
     def __init__(self, predict: Recording, penalise: Recording) -> None:
         self.predict, self.penalise = predict, penalise
+        self.values = jax.jit(lambda vector, sites: predict(vector, sites))
         self.linearise = jax.jit(self._linearise)
         self.loss_and_gradient = jax.jit(jax.value_and_grad(self.loss, has_aux=True))
         self.penalty = jax.jit(lambda vector: penalise(vector))
@@ -76,7 +77,7 @@ class CompiledModel:
         return repeated[0], columns.reshape(batches * width, -1)[: vector.size].T
 
 
-_cached = functools.lru_cache(maxsize=16)(CompiledModel)
+_cached = functools.lru_cache(maxsize=32)(CompiledModel)
 
 
 def compile_model(

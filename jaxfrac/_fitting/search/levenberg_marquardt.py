@@ -89,6 +89,11 @@ def possible_gain(objective: Objective, here: Linearisation) -> float:
     return _damped_step(here, objective.box, column_norms(here.jacobian), objective.eps)[1]
 
 
+def gauss_newton_point(here: Linearisation, box: Box, eps: float) -> np.ndarray:
+    """Where that undamped step ends."""
+    return _damped_step(here, box, column_norms(here.jacobian), eps)[0]
+
+
 def _damped_step(
     here: Linearisation, region: Box, scale: np.ndarray, damping: float
 ) -> tuple[np.ndarray, float]:

@@ -90,8 +90,9 @@ class Objective:
             effects = column_norms(derivatives) * np.maximum(abs(rounded), abs(self.start))
             rounding = 4 * self.eps * np.linalg.norm(slopes * predictions)
             derivatives[:, (effects < rounding) & (self.start != 0)] = 0
-            residuals = self.misfit.residuals(predictions)
-            jacobian = self.misfit.jacobian(predictions, derivatives)
+            errors = self.misfit.errors(predictions)
+            residuals = self.misfit.residuals_of(errors)
+            jacobian = self.misfit.jacobian(errors, derivatives)
         return Linearisation(rounded.astype(float), predictions, residuals, jacobian, derivatives)
 
 

@@ -1,0 +1,90 @@
+"""The user's model at several resolutions, and what its solves have to say."""
+
+import re
+import warnings
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfrac._fitting.data.observations import Observations
+from jaxfrac._fitting.search.compiled import CompiledModel, Sites, compile_model
+from jaxfrac._fitting.search.parameters import ParameterTree
+from jaxfrac._solve.refinement import RefinedSolution, Witness, refining
+
+# For each compiled model, a program that runs no more of it than leads to its solves' arguments.
+_WATCHED: weakref.WeakKeyDictionary[CompiledModel, tuple[Witness, Any]] = (
+    weakref.WeakKeyDictionary()
+)
+
+
+class Level:
+    """The model with `factor` times the resolution that its author chose."""
+
+    def __init__(
+        self,
+        model: Callable,
+        penalty: Callable | None,
+        tree: ParameterTree,
+        observations: Observations,
+        factor: int = 1,
+    ) -> None:
+        self._arguments, self.factor = (model, penalty, tree, observations), factor
+        self._sites = Sites.of(observations)
+        # Held back, since this level may not be the one that the fit ends on.
+        with _collected() as self.warnings_while_tracing, refining(factor):
+            self.compiled = compile_model(model, penalty, tree, observations)
+
+    def finer(self, factor: int) -> "Level":
+        return Level(*self._arguments, self.factor * factor)
+
+    def witness(self, vector: np.ndarray) -> Witness:
+        return self._watched(vector)[0]
+
+    def warnings_at(self, vector: np.ndarray) -> list[Warning]:
+        """One of each kind, however many solves give it."""
+        witness, program = self._watched(vector)
+        with _collected() as found:
+            if witness.rank:
+                witness.advise(lambda: program(vector, self._sites))
+        kinds: dict[str, Warning] = {}
+        for warning in [*found, *self.warnings_while_tracing]:
+            kinds.setdefault(re.sub(r"[-+]?\d[\d.e+-]*", "", str(warning)), warning)
+        return list(kinds.values())
+
+    def _watched(self, vector: np.ndarray) -> tuple[Witness, Any]:
+        if self.compiled not in _WATCHED:
+            (model, _, tree, _), witness = self._arguments, Witness()
+
+            def run(vector: jax.Array, sites: Sites) -> None:
+                # A function that the model returns may solve, or read the grid, when it is called.
+                output = model(tree.unflatten(vector))
+                if callable(output) and not isinstance(output, RefinedSolution):
+                    output(*sites.coordinates)
+
+            with _collected(), refining(self.factor, witness):
+                traced = jax.jit(run).trace(vector, self._sites)
+            _WATCHED[self.compiled] = witness, traced.lower().compile() if witness.rank else None
+        return _WATCHED[self.compiled]
+
+
+@contextmanager
+def _collected() -> Iterator[list[Warning]]:
+    """Gather the kinds of warning that the solver gives. Others take their usual course."""
+    found: list[Warning] = []
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def gather(message: Any, category: type[Warning], *place: Any) -> None:
+            if issubclass(category, UserWarning | RuntimeWarning):
+                found.append(message)
+            else:
+                show(message, category, *place)
+
+        warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("always", RuntimeWarning)
+        warnings.showwarning = gather  # type: ignore[assignment]
+        yield found
