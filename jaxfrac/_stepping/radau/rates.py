@@ -90,7 +90,8 @@ class Rates(eqx.Module):
 
         parts = np.hstack([np.eye(method.stages), method.adjugate.sum(2), method.adjugate[:, -1]])
         table = polynomial(parts) * (slow / polynomial(method.determinant[:, None]))
-        return Resolvents(*jnp.split(table, 3), ratio(self.t_end, size))
+        coordinates, decays, gains = jnp.split(table, 3)
+        return Resolvents(coordinates, decays, gains, ratio(self.t_end, size))
 
 
 class Resolvents(eqx.Module):
