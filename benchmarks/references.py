@@ -1,6 +1,7 @@
 """Problems whose solutions are known by other means: Laplace inversion, SciPy, or by design."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import beta, gamma
 from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline
 from scipy.special import comb
 
 import jaxfrac as jf
@@ -112,17 +114,15 @@ class Case(NamedTuple):
     problem: jf.Problem
     t_end: float
     space: object
-    # Of (solution, times): the values on its grid, with no error from time stepping.
-    expected: Callable
+    # Of (grid points along an axis, times): the solution on that space, with no error in time,
+    on_grid: Callable
+    exact: Callable  # and that of the equation itself.
 
 
 def rod(**parameters):
     case = Rod(**parameters)
-
-    def expected(solution, times):
-        return case.values(solution.x, times, INTERVALS)
-
-    return Case(case.problem(), case.t_end, jf.FiniteDifference(INTERVALS), expected)
+    on_grid = functools.partial(case.values, intervals=INTERVALS)
+    return Case(case.problem(), case.t_end, jf.FiniteDifference(INTERVALS), on_grid, case.values)
 
 
 def designed(alpha, strength, dimensions):
@@ -153,50 +153,54 @@ def designed(alpha, strength, dimensions):
         nonlinear=lambda u, *at: -strength * u**3,
     )
 
-    def expected(solution, times):
-        t, *point = np.ix_(times, *[np.asarray(solution.x)] * dimensions)
+    def expected(x, times):
+        t, *point = np.ix_(times, *[x] * dimensions)
         return exact(*point, t)
 
-    return Case(problem, 1.0, jf.Haar(8), expected)
+    return Case(problem, 1.0, jf.Haar(8), expected, expected)
 
 
 def fisher(rate):
-    """A front that a stiff reaction drives into the rod, against SciPy's Radau."""
+    """A front that a stiff reaction drives into the rod, against SciPy's LSODA."""
     walls = {"left": jf.Dirichlet(1.0), "right": jf.Dirichlet()}
     problem = jf.Problem(
         (0, 1), 1.0, diffusion=0.2 / rate, boundary=walls,
         nonlinear=lambda u, x, t: rate * u * (1 - u),
     )  # fmt: skip
 
-    def change(t, u):
-        return 0.2 / rate * INTERVALS**2 * np.diff(np.r_[1, u, 0], 2) + rate * u * (1 - u)
+    def by_lines(intervals, x, times):
+        def change(t, u):
+            return 0.2 / rate * intervals**2 * np.diff(np.r_[1, u, 0], 2) + rate * u * (1 - u)
 
-    def expected(solution, times):
-        start = np.zeros(INTERVALS - 1)
-        u = solve_ivp(change, (0, 1), start, "DOP853", times, rtol=1e-13, atol=1e-30).y.T
-        return np.pad(u, ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0)))
+        options = {"rtol": 1e-13, "atol": 1e-25, "lband": 1, "uband": 1}
+        u = solve_ivp(change, (0, 1), np.zeros(intervals - 1), "LSODA", times, **options).y.T
+        u = np.pad(u, ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0)))
+        return CubicSpline(np.linspace(0, 1, intervals + 1), u, axis=1)(x)
 
-    return Case(problem, 1.0, jf.FiniteDifference(INTERVALS), expected)
+    references = (functools.partial(by_lines, count) for count in (INTERVALS, 1024))
+    return Case(problem, 1.0, jf.FiniteDifference(INTERVALS), *references)
 
 
-def plate(alpha):
-    """Finite volumes in 2D, from a constant, by Laplace inversion of each discrete mode."""
-    count = 12
-    k, x = np.arange(1, count + 1), (np.arange(count) + 0.5) / count
-    modes, rates = np.sin(np.pi * np.outer(k, x)), (2 * count * np.sin(np.pi * k / count / 2)) ** 2
-    shares = np.linalg.solve(modes.T, np.ones(count))
+def plate(alpha, cells=12):
+    """Finite volumes in 2D, from a constant, by Laplace inversion of each mode."""
 
-    def expected(solution, times):
+    def summed(k, shares, rates, x, times):
         def transform(s):
             return s[:, None, None] ** (alpha - 1) / (s[:, None, None] ** alpha + sums)
 
         sums = 0.1 * rates[:, None] + 0.3 * rates[None, :]
-        return np.array(
-            [modes.T @ (np.outer(shares, shares) * invert(transform, t)) @ modes for t in times]
-        )
+        modes = shares[:, None] * np.sin(np.pi * np.outer(k, x))
+        return np.array([modes.T @ invert(transform, t, 30) @ modes for t in times])
 
+    def on_grid(x, times):
+        k = np.arange(1, cells + 1)
+        shares = np.linalg.solve(np.sin(np.pi * np.outer(x, k)), np.ones(cells))
+        return summed(k, shares, (2 * cells * np.sin(np.pi * k / cells / 2)) ** 2, x, times)
+
+    odd = np.arange(1, 200, 2)
+    exact = functools.partial(summed, odd, 4 / (np.pi * odd), (np.pi * odd) ** 2)
     problem = jf.Problem([(0, 1)] * 2, alpha, diffusion=(0.1, 0.3), initial=1.0)
-    return Case(problem, 1.0, jf.FiniteVolume(count), expected)
+    return Case(problem, 1.0, jf.FiniteVolume(cells), on_grid, exact)
 
 
 CASES = {
@@ -227,6 +231,13 @@ def error_ratio(case, rtol, saved):
     time = jf.Adaptive(case.t_end, rtol)
     solution = jf.solve(case.problem, time, case.space, save_at=times if saved else None)
     t, *point = np.ix_(times, *(axis for axis in (solution.x, solution.y) if axis is not None))
-    expected = np.reshape(case.expected(solution, times), (len(times), -1))
+    expected = np.reshape(case.on_grid(np.asarray(solution.x), times), (len(times), -1))
     errors = abs(np.reshape(solution(*point, t), expected.shape) - expected).max(1)
     return (errors / abs(expected).max(1)).max() / rtol, int(solution.steps)
+
+
+def estimate_ratio(case, time, space, **options):
+    """The largest estimated error over the largest true one, in time and space together."""
+    times = case.t_end * np.linspace(0.13, 1, 7)
+    solution = jf.solve(case.problem, time, space, save_at=times, estimate_error=True, **options)
+    return solution.error.max() / abs(solution.u - case.exact(np.asarray(solution.x), times)).max()

@@ -90,7 +90,8 @@ def faces(
         p_cell = (
             inside.mean(p_cell) if p is None or nodal is not None else 1 / inside.mean(1 / p_cell)
         )
-        below, above = (p_cell * leading(part, p_cell.ndim) for part in (below, above))
+        p_cell, below, above = aligned(p_cell, below, above)
+        below, above = p_cell * below, p_cell * above
 
     rules: list[tuple[WallRule | None, WallRule | None]] = []
     wall_flows = []

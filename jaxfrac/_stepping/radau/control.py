@@ -39,7 +39,7 @@ class Memo(NamedTuple):
     start: Array
     share: Array  # Of the next step.
     peaks: Array  # Of each member's max|u| so far.
-    was_rejected: Array
+    growth: Array  # The most by which a step may exceed the last. It recovers after a rejection.
 
 
 class ErrorControl(eqx.Module):
@@ -55,7 +55,9 @@ class ErrorControl(eqx.Module):
     capacity: int = eqx.field(static=True)
 
     def start(self) -> Memo:
-        return Memo(jnp.int32(0), real(0), self._opening(0), 0 * self.negligible, jnp.bool_(False))
+        return Memo(
+            jnp.int32(0), real(0), self._opening(0), 0 * self.negligible, real(_MOST_GROWTH)
+        )
 
     def _opening(self, segment: Array | int) -> Array:
         """A wall's value may jump inside a segment's first step, so that step is never read."""
@@ -73,41 +75,33 @@ class ErrorControl(eqx.Module):
         return taken
 
     def judge(self, memo: Memo, trial: Trial) -> Decision:
-        span, edges = trial.span, self.dynamics.edges
-        error, sizes = self._error(memo, trial)
-        error = jnp.where(trial.verdict.ok & ~jnp.isnan(error), error, 1e4)
-        accepted, is_first = error <= 1, span.start == 0
-        factor = _SAFETY * error ** (-1 / tableau().stages)
+        span, (error, sizes) = trial.span, self._error(memo, trial)
+        error = jnp.where(trial.verdict.ok & ~jnp.isnan(error), error, 1e3)
+        accepted = error <= 1
+        factor = jnp.clip(_SAFETY * error ** (-1 / tableau().stages), 0.1, memo.growth)
         # A first step's error hardly falls with its size, until it precedes the times that matter.
+        is_first = span.start == 0
         factor = jnp.where(is_first & ~accepted, factor**2, factor)
-        factor = jnp.clip(
-            factor,
-            jnp.where(is_first, 1 / 64, 0.1),
-            jnp.where(memo.was_rejected & ~is_first, 1, _MOST_GROWTH),
-        )
         ends = accepted & (span.start + span.share >= 1 - epsilon())
-        finished = ends & (span.segment == len(edges) - 2)
-
-        inspector, when = Inspector(), span.time(edges, 0.0)[None]
-        attainable = self.atol + self.rtol * sizes >= 0.999 * least_rtol() * sizes
-        inspector.require(attainable | ~accepted & ~trial.verdict.ok, Status.PRECISION)
-        blames_growth = trial.verdict.ok | (trial.verdict.status == int(Status.NEWTON)) & jnp.any(
-            sizes >= memo.peaks
-        )
-        cause = jnp.where(blames_growth, int(Status.BLOW_UP), trial.verdict.status)
-        inspector.require(
-            (accepted | (span.share > 1.1 * _least_share(span.start)))[None], cause, when
-        )
-        inspector.require(
-            (finished | (trial.number + accepted < self.capacity))[None], Status.MAX_STEPS, when
-        )
+        finished = ends & (span.segment == len(self.first_shares) - 1)
+        growth = jnp.where(accepted, jnp.minimum(1.4 * memo.growth, _MOST_GROWTH), 1)
         following = Memo(
             memo.segment + ends,
             jnp.where(ends, 0, span.start + jnp.where(accepted, span.share, 0)),
             jnp.where(ends, self._opening(memo.segment + 1), span.share * factor),
             jnp.where(accepted, jnp.maximum(memo.peaks, sizes), memo.peaks),
-            ~accepted,
+            jnp.where(is_first | ends, _MOST_GROWTH, growth),
         )
+
+        inspector, when = Inspector(), span.time(self.dynamics.edges, 0.0)[None]
+        attainable = self.atol + self.rtol * sizes >= 0.999 * least_rtol() * sizes
+        inspector.require(attainable | ~accepted, Status.PRECISION)
+        status = trial.verdict.status
+        grows = trial.verdict.ok | ((status == int(Status.NEWTON)) & jnp.any(sizes >= memo.peaks))
+        can_go_on = accepted | (span.share > 1.1 * _least_share(span.start))
+        inspector.require(can_go_on[None], jnp.where(grows, int(Status.BLOW_UP), status), when)
+        has_room = finished | (trial.number + accepted < self.capacity)
+        inspector.require(has_room[None], Status.MAX_STEPS, when)
         return Decision(accepted, finished, inspector.verdict, following)
 
     def _error(self, memo: Memo, trial: Trial) -> tuple[Array, Array]:

@@ -11,12 +11,12 @@ from jax.flatten_util import ravel_pytree
 
 from jaxfrac._core.numerics import epsilon, real
 from jaxfrac._core.status import Status
-from jaxfrac._space.linear.krylov import finest_tolerance, iterate
+from jaxfrac._space.linear.bicgstab import bicgstab
+from jaxfrac._space.linear.krylov import finest_tolerance
 
 from .preconditioner import Inverse, is_exact, preconditioner
 from .stages import Changes, StageSystem
 
-_MOST_KRYLOV_ITERATIONS = 300
 # Far from the solution, a Newton update need not be more exact than this.
 _FORCING = 1e-3
 
@@ -35,6 +35,7 @@ class _Iterate(NamedTuple):
     base: Changes  # The last iterate that was kept,
     misfit: Array  # its error, as the preconditioner estimates it,
     update: Changes  # and the step from it.
+    was_solved: Array  # Whether Krylov's method found that step.
     status: Array
 
 
@@ -54,9 +55,9 @@ def _newton(system: StageSystem, zeros: Changes) -> tuple[Changes, Array]:
         converged = (misfit <= system.accuracy) | stalled
         retreats = ~converged & ~(misfit <= 2 * state.misfit)
         goal = jnp.maximum(system.accuracy / (4 * misfit), 0 if system.is_linear else _FORCING)
-        update = _krylov(
-            jacobian, inverse, error, scales, jnp.where(converged | retreats, 2, goal)
-        )[0]
+        hopeless = ~state.was_solved & ~(misfit < state.misfit / 3)
+        goal = jnp.where(converged | retreats | hopeless, 2, goal)
+        update, is_solved = _krylov(jacobian, inverse, error, scales, goal, 16 * system.patience)
         # The preconditioner conserves mass, so its own last update restores that to rounding.
         update = _choose(converged, error, update)
         halved = jax.tree.map(lambda part: part / 2, state.update)
@@ -65,9 +66,10 @@ def _newton(system: StageSystem, zeros: Changes) -> tuple[Changes, Array]:
         )
         undefined = (state.passes == 0) & ~jnp.isfinite(misfit) & (not system.is_linear)
         status = jnp.where(converged, Status.OK, jnp.where(undefined, Status.NONLINEAR, failure))
-        return _Iterate(state.passes + 1, *kept, status.astype(jnp.int32))
+        passes = jnp.where(hopeless, system.patience, state.passes + 1)
+        return _Iterate(passes, *kept, is_solved | retreats, status.astype(jnp.int32))
 
-    first = _Iterate(jnp.int32(0), zeros, real(jnp.inf), zeros, jnp.int32(failure))
+    first = _Iterate(jnp.int32(0), zeros, real(jnp.inf), zeros, jnp.bool_(True), jnp.int32(failure))
     last = lax.while_loop(
         lambda state: (state.status == int(failure)) & (state.passes < system.patience),
         improve,
@@ -85,7 +87,12 @@ def _scales(*parts: Any) -> list[Array]:
 
 
 def _krylov(
-    jacobian: Inverse, inverse: Inverse, rhs: Changes, scales: list[Array], tolerance: Any
+    jacobian: Inverse,
+    inverse: Inverse,
+    rhs: Changes,
+    scales: list[Array],
+    tolerance: Any,
+    limit: int,
 ) -> tuple[Changes, Array]:
     """Solve `inverse(jacobian(x)) = rhs`, whose residual is in the units of u."""
 
@@ -101,7 +108,7 @@ def _krylov(
         return flattened(inverse(jacobian(restored(vector))))[0]
 
     known, unravel = flattened(rhs)
-    result = iterate(apply, lambda vector: vector, known, known, _MOST_KRYLOV_ITERATIONS, tolerance)
+    result = bicgstab(apply, known, limit, tolerance)
     return restored(result.solution), result.converged
 
 
@@ -131,7 +138,7 @@ def _as_solution_jvp(primals: Any, tangents: Any) -> tuple[Changes, Changes]:
         if is_exact(fixed):
             return first
         tolerance = jnp.maximum(fixed.accuracy, 10 * finest_tolerance())
-        solution, converged = _krylov(jacobian, inverse, first, _scales(first), tolerance)
+        solution, converged = _krylov(jacobian, inverse, first, _scales(first), tolerance, 2000)
         return tuple(jnp.where(converged, part, jnp.nan) for part in solution)
 
     return changes, lax.custom_linear_solve(

@@ -48,7 +48,11 @@ def preconditioner(system: StageSystem, views: Sequence[View], transposed: bool)
         for k in range(len(members))
     ]
     for place, a in enumerate(order):
-        shifts[a] = _add(shifts[a], links[a][a])
+        own = links[a][a]
+        if own is not None and len(members) > 1 and not members[a].assembly.is_immobile:
+            # An activator's growth, which the others hold in check, could make this singular.
+            own = own - jnp.minimum(own.real, 0)
+        shifts[a] = _add(shifts[a], own)
         for c in order[place + 1 :]:
             if links[a][c] is None:
                 continue

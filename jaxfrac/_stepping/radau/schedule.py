@@ -37,7 +37,7 @@ class Span(NamedTuple):
 
     @staticmethod
     def inside(edges: Array, segment: Array, start: Array, share: Array) -> "Span":
-        window = edges[segment] * (1 + margin()), edges[segment + 1] * (1 - margin())
+        window = edges[segment] * (1 + epsilon()), edges[segment + 1] * (1 - epsilon())
         return Span(segment, start, share, *lax.stop_gradient(window))
 
     @staticmethod
@@ -45,7 +45,7 @@ class Span(NamedTuple):
         segment, k = (part[1:] for part in mesh.addresses())
         length = jnp.diff(mesh.edges)[segment]
         start, share = mesh.elapsed(segment, k - 1) / length, mesh.size(segment, k) / length
-        window = mesh.data_window(segment, k) or (0 * length, mesh.edges[-1] * (1 - margin()))
+        window = mesh.data_window(segment, k) or (0 * length, mesh.edges[-1] * (1 - epsilon()))
         earliest, latest = jnp.broadcast_arrays(*lax.stop_gradient(window))
         return Span(segment.astype(jnp.int32), start, share, earliest, latest)
 
