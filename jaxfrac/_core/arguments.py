@@ -25,6 +25,14 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def known(value: Any) -> np.ndarray:
+    """In NumPy, with NaN for what a transformation hides. `grad` alone hides nothing."""
+    shown = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
+    if shown is None or (isinstance(shown, jax.Array) and not shown.is_fully_addressable):
+        return np.full(value.shape, np.nan)
+    return np.asarray(shown)
+
+
 def is_sequence(value: Any) -> bool:
     return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
 

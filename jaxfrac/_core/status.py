@@ -82,7 +82,10 @@ _MESSAGES = {
     Status.CAPACITY: "capacity must be finite, not negative, and positive for at least one order",
     Status.SINGULARITY: "singularity must lie in [0, 1)",
     Status.ROBIN: "Robin's a and b must be finite, and not both zero",
-    Status.VELOCITY: f"velocity {_NOT_FINITE}",
+    Status.VELOCITY: (
+        f"velocity {_NOT_FINITE}. In place of a velocity like 1 / r, pass "
+        'geometry="cylindrical" or "spherical"'
+    ),
     Status.REACTION: f"reaction {_NOT_FINITE}",
     Status.WEIGHT: f"the memory weight {_NOT_FINITE}",
     Status.KERNEL: (

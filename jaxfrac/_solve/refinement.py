@@ -68,8 +68,7 @@ def is_refining() -> bool:
     return _ORDER.value is not None
 
 
-def run_refined(request: Request, estimate_error: bool, *advice: Any) -> tuple[Any, ...]:
-    """`advice` is what `warn_of_risks` takes after the request."""
+def run_refined(request: Request, estimate_error: bool) -> tuple[Any, ...]:
     factor, witness = _ORDER.value
     with refining(1):  # so that the solver's own traces are shared with every other use
         finer = request.refined(factor, factor) if factor > 1 else request
@@ -78,10 +77,10 @@ def run_refined(request: Request, estimate_error: bool, *advice: Any) -> tuple[A
         if estimate_error:
             coarse = with_errors(request, coarse)
         if witness is None:
-            warn_of_risks(finer, *advice)
+            warn_of_risks(finer)
             return tuple(map(RefinedSolution, coarse, finer.run()))
         witness.rank = max(witness.rank, request.model.rank)
-        witness.watch(finer, *advice)
+        witness.watch(finer)
         return tuple(map(RefinedSolution, coarse, coarse))
 
 

@@ -7,6 +7,7 @@ coefficient has length one along the axes on which it does not vary.
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, Self
 
+import numpy as np
 from jax import Array
 
 from jaxfrac._core.status import Inspector
@@ -182,6 +183,29 @@ class Grid(Protocol):
     def reader(self) -> Reader: ...
 
 
+class Outline(NamedTuple):
+    """A grid in NumPy, for judging it before a solve. What is traced is NaN."""
+
+    edges: list[np.ndarray]  # Of the cells, along each axis.
+    points: list[np.ndarray]  # The coordinates of `solution.u`.
+    # Two-point Gauss panels across a cell, for the mean of a function that varies in time, or is
+    # steady and varies along one, two or three axes. None if functions are read at the points.
+    panels: tuple[int, ...] | None = None
+    upwinds: bool = False
+    stiffness: float = 4.0  # The largest eigenvalue of -d^2/dx^2 on cells of width one.
+
+    @property
+    def averages(self) -> bool:
+        return self.panels is not None
+
+    @staticmethod
+    def of_equal_cells(domain: np.ndarray, counts: Sequence[int]) -> "Outline":
+        """With the points at their centres."""
+        pairs = zip(domain, counts, strict=True)
+        edges = [low + (high - low) * (np.arange(n + 1) / n) for (low, high), n in pairs]
+        return Outline(edges, [(line[1:] + line[:-1]) / 2 for line in edges])
+
+
 class Space(Protocol):
     """What users pass to `solve`. These names are private because the classes are public."""
 
@@ -196,6 +220,8 @@ class Space(Protocol):
 
     def _check(self, equation: Equation) -> None:
         """Refuse what this space cannot do right, and name one that can."""
+
+    def _outline(self, domain: np.ndarray) -> Outline: ...
 
     def _discretise(self, equation: Equation, inspector: Inspector) -> Grid: ...
 

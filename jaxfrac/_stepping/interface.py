@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol, Self
 
+import numpy as np
 from jax import Array
 
 from jaxfrac._core.status import Verdict
@@ -35,6 +36,17 @@ class Run(NamedTuple):
     verdict: Verdict
 
 
+class Timeline(NamedTuple):
+    """The steps in NumPy, for judging them before a solve. What is traced is NaN."""
+
+    breaks: np.ndarray  # The times at which the data may jump.
+    nodes: np.ndarray | None = None  # None if they are chosen during the run.
+    degree: int = 1  # Of the polynomial by which a step follows the data.
+    # For each step, whether it may change the sign of a stiff mode. None if none does.
+    rings: np.ndarray | None = None
+    sigma: float | None = None  # Where those steps enforce the equation, if the user chose that.
+
+
 class Stepper(Protocol):
     """A scheme, with its mesh or its tolerance. It is a pytree."""
 
@@ -43,6 +55,12 @@ class Stepper(Protocol):
 
     def check(self, model: Model) -> None:
         """Refuse what this stepper cannot do, and name one that can."""
+
+    @property
+    def breaks(self) -> Any:
+        """A pytree of the times at which the data may jump, traced as they came."""
+
+    def timeline(self, highest_order: float) -> Timeline: ...
 
     def march(self, model: Model, space: Space, save_at: Any) -> Run: ...
 

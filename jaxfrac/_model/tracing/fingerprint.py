@@ -103,7 +103,7 @@ class _Outline:
             # The solver is long, and JAX returns the same trace of it for the same problem.
             return tuple(equation.params.items())
         rule = internals.RULE_PARAMETERS.get(equation.primitive.name, ())
-        if rule:
+        if rule and not internals.only_watches(equation):
             self.rules.append(_Rule(equation))
         return tuple(
             (name, self._parameter(value))

@@ -162,6 +162,17 @@ def is_known_smooth(traced: Any) -> bool:
     return file.startswith(_JAX) and name in _SMOOTH
 
 
+def name_in_jax(traced: Any) -> str | None:
+    file, name = _origin(traced)
+    return name if file.startswith(_JAX) else None
+
+
+def only_watches(equation: JaxprEqn) -> bool:
+    """Whether it is our identity, whose rule warns when it is traced."""
+    file, name = _origin(equation.params["call_jaxpr"])
+    return file.startswith(_JAXFRAC) and name == "watched"
+
+
 def is_heaviside(traced: Any) -> bool:
     file, name = _origin(traced)
     return file.startswith(_JAX) and name == "heaviside"

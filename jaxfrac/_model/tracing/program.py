@@ -5,6 +5,7 @@ compiled solver. The record also tells which arguments a function reads, which p
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence, Set
 from typing import Any, NamedTuple
 
@@ -37,7 +38,7 @@ class Program:
     def __call__(self, constants: Sequence[Any], arguments: Sequence[Any]) -> Array:
         return self._block(dict(zip(self.constant_slots, constants, strict=True)), *arguments)[0]
 
-    @property
+    @functools.cached_property
     def reads(self) -> frozenset[int]:
         """The positions of the arguments on which the result depends."""
         return self._dependencies()[self.result]

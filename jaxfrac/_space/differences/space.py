@@ -17,7 +17,7 @@ from jaxfrac._space.collocation.basis import TensorBasis
 from jaxfrac._space.collocation.grid import CollocatedGrid, balances, refuse_what_needs_volumes
 from jaxfrac._space.collocation.interpolation import resample
 from jaxfrac._space.collocation.reader import NodalReader
-from jaxfrac._space.interface import Data, Snapshot
+from jaxfrac._space.interface import Data, Outline, Snapshot
 from jaxfrac._space.sampling import checked_domain, take
 
 from .axis import DifferenceAxis, difference_ghosts
@@ -61,6 +61,10 @@ class FiniteDifference(Specification):
                 "FiniteDifference cannot take a wall's storage beside a memory on the Laplacian or "
                 "a diffusion that depends on time. Use FiniteVolume(cells)."
             )
+
+    def _outline(self, domain: np.ndarray) -> Outline:
+        edges = Outline.of_equal_cells(domain, self._cells(len(domain))).edges
+        return Outline(edges, edges)
 
     def _discretise(self, equation: Equation, inspector: Inspector) -> "DifferenceGrid":
         domain = checked_domain(equation, inspector)

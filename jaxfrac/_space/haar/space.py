@@ -16,7 +16,7 @@ from jaxfrac._space.collocation.grid import CollocatedGrid, balances, refuse_wha
 from jaxfrac._space.collocation.interpolation import resample
 from jaxfrac._space.collocation.operator import basis_modes
 from jaxfrac._space.collocation.reader import NodalReader
-from jaxfrac._space.interface import Data, Snapshot
+from jaxfrac._space.interface import Data, Outline, Snapshot
 from jaxfrac._space.sampling import checked_domain
 
 from .axis import SplineAxis, spline_ghosts
@@ -72,6 +72,10 @@ class Haar(Specification):
             raise ValueError(
                 "Haar has no unknown on a wall, so it cannot take storage. Use FiniteVolume(cells)."
             )
+
+    def _outline(self, domain: np.ndarray) -> Outline:
+        cells = Outline.of_equal_cells(domain, self._cells(len(domain)))
+        return cells._replace(stiffness=8.0 if self.order == 2 else 28 / 3)
 
     def _discretise(self, equation: Equation, inspector: Inspector) -> "SplineGrid":
         domain, axes = checked_domain(equation, inspector), []

@@ -24,7 +24,7 @@ from .separable import Diagonalisation, diagonalise
 from .transport import Transport
 
 # Gauss panels across a cell, for a steady field that varies along one, two or three axes.
-_PANELS = (1, 16, 2, 1)
+PANELS = (1, 16, 2, 1)
 
 
 class VolumeGrid(eqx.Module):
@@ -74,7 +74,7 @@ class VolumeGrid(eqx.Module):
             return self._spread(field)
         field = cells.as_functions(field)
         count = sum(varies(field, axis) for axis in range(cells.rank))
-        rule = CellRule.of(cells, field, 1 if last and field.reads(-1) else _PANELS[count])
+        rule = CellRule.of(cells, field, 1 if last and field.reads(-1) else PANELS[count])
         later = [trailing(t, 2 * cells.rank) if field.reads(-1) else real(0) for t in last]
         return rule.mean(evaluate(field, *rule.point, *later))
 

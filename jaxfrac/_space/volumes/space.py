@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfrac._core.arguments import as_count, is_sequence, is_traced
+from jaxfrac._core.arguments import as_count, is_sequence, is_traced, known
 from jaxfrac._core.display import Specification
 from jaxfrac._core.numerics import real, subdivided
 from jaxfrac._core.status import Inspector, Status, describe
 from jaxfrac._model.equation import Equation
 from jaxfrac._model.media import AXES, as_increasing
+from jaxfrac._space.interface import Outline
 from jaxfrac._space.sampling import checked_domain
 
 from .cells import Cells
-from .grid import VolumeGrid
+from .grid import PANELS, VolumeGrid
 
 # The outer edges may miss the domain's ends by this part of their size, as rounding makes them.
 _SLACK = 1e-5
@@ -81,14 +82,19 @@ class FiniteVolume(Specification):
         for name, edges, ends in zip(AXES, self.edges or (), equation.domain, strict=False):
             if is_traced((edges, ends)):
                 continue
-            known, (low, high) = np.asarray(edges), map(float, ends)
-            if not _spans(known, low, high):
+            given, (low, high) = np.asarray(edges), map(float, ends)
+            if not _spans(given, low, high):
                 raise ValueError(
-                    f"{describe(Status.EDGES)}; along {name} they run from {known[0]:g} to "
-                    f"{known[-1]:g}, and the domain from {low:g} to {high:g}. Make them agree."
+                    f"{describe(Status.EDGES)}; along {name} they run from {given[0]:g} to "
+                    f"{given[-1]:g}, and the domain from {low:g} to {high:g}. Make them agree."
                 )
         if equation.is_immobile and any(kernel.on_laplacian for kernel in equation.kernels):
             raise ValueError("a memory on the Laplacian needs walls; give this member a diffusion")
+
+    def _outline(self, domain: np.ndarray) -> Outline:
+        edges = Outline.of_equal_cells(domain, self._cells(len(domain))).edges
+        edges = [known(line).astype(float) for line in self.edges] if self.edges else edges
+        return Outline(edges, [(line[1:] + line[:-1]) / 2 for line in edges], PANELS, upwinds=True)
 
     def _discretise(self, equation: Equation, inspector: Inspector) -> VolumeGrid:
         domain, every_edge = checked_domain(equation, inspector), []

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfrac._core import status as rules
+from jaxfrac._core.arguments import known
 from jaxfrac._core.containment import ALL_FINITE, unless_failed
 from jaxfrac._core.numerics import real
 from jaxfrac._core.status import Inspector, Status, positive
@@ -18,7 +19,7 @@ from jaxfrac._space.interface import Space
 from jaxfrac._space.linear.solve import LinearSolver
 from jaxfrac._stepping.assembly import Assembly
 from jaxfrac._stepping.footprint import check_footprint
-from jaxfrac._stepping.interface import Run
+from jaxfrac._stepping.interface import Run, Timeline
 from jaxfrac._stepping.meshes.mesh import FixedTime, Mesh
 from jaxfrac._stepping.progress import report
 from jaxfrac._stepping.saved import SavedTimes, admit_save_at
@@ -54,6 +55,16 @@ class BlockStepper(eqx.Module):
                 f"the L1 and L2-1sigma schemes cannot take {feature}. Use Adaptive(t_end), or pass "
                 'scheme="radau".'
             )
+
+    @property
+    def breaks(self) -> Any:
+        return self.time._breaks, self.new_breaks
+
+    def timeline(self, highest_order: float) -> Timeline:
+        line, sigma = self.time._timeline(self.new_breaks, highest_order), self.scheme.sigma
+        if not self.scheme.quadratic:
+            return line._replace(rings=None)
+        return line._replace(sigma=None if sigma is None else float(known(sigma)))
 
     def refined(self, factor: int) -> "BlockStepper":
         return dataclasses.replace(self, time=self.time._refined(factor))

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfrac._core.arguments import Absent, as_scalar, is_sequence, is_traced, unless_zero
+from jaxfrac._core.arguments import Absent, as_scalar, is_sequence, is_traced, known, unless_zero
 from jaxfrac._core.numerics import epsilon, real
 from jaxfrac._core.status import Inspector, Status, describe, finite, positive
 
@@ -18,9 +19,9 @@ def as_breaks(breaks: Any, t_end: Any) -> tuple[Any, ...]:
     times = [as_scalar("breaks", time, finite(Status.BREAKS)) for time in listed]
     kept = tuple(unless_zero(time if is_traced(time) else float(time), time) for time in times)
     if not is_traced((t_end, kept)):
-        known = sorted(map(float, inner_breaks(kept)))
-        if (np.diff([0.0, *known, float(t_end)]) <= 0).any():
-            raise ValueError(f"{describe(Status.BREAKS)}; got {known} and t_end = {t_end}")
+        named = sorted(map(float, inner_breaks(kept)))
+        if (np.diff([0.0, *named, float(t_end)]) <= 0).any():
+            raise ValueError(f"{describe(Status.BREAKS)}; got {named} and t_end = {t_end}")
     return kept
 
 
@@ -39,20 +40,28 @@ def segment_edges(t_end: Any, breaks: Sequence[Any], inspector: Inspector) -> Ar
     return jnp.where(ordered, edges, real(np.arange(len(edges))))
 
 
-def new_times(jumps: Sequence[Any], known: Any) -> Any:
-    """The data's jumps in one array, without those that plainly add nothing to `known`, or None.
+def new_times(jumps: Sequence[Any], named: Any) -> Any:
+    """The data's jumps in one array, without those that plainly add nothing to `named`, or None.
 
-    The last of `known` is the end of the run.
+    The last of `named` is the end of the run.
     """
     traced = [real(times) for times in jumps if is_traced(times)]
     plain = np.unique(np.concatenate([[], *(np.asarray(t) for t in jumps if not is_traced(t))]))
     plain = plain[plain > 0]
-    if not is_traced(known):
-        known = np.asarray(known, float)
-        plain = plain[(plain < known[-1]) & ~coincide(plain[:, None], known[None, :]).any(1)]
+    if not is_traced(named):
+        named = np.asarray(named, float)
+        plain = plain[(plain < named[-1]) & ~coincide(plain[:, None], named[None, :]).any(1)]
     if traced:
         return jnp.concatenate([real(plain), *traced])
     return plain if len(plain) else None
+
+
+def known_times(times: Any, t_end: Any) -> np.ndarray:
+    """0, those of a pytree's times that lie within the run, and its end. NaN if any is traced."""
+    inner = np.concatenate([[], *(known(leaf).ravel() for leaf in jax.tree.leaves(times))])
+    end = float(known(t_end))
+    edges = np.concatenate([[0], np.sort(inner[~((inner <= 0) | (inner >= end))]), [end]])
+    return edges[np.append(~coincide(edges[1:], edges[:-1]), True)]
 
 
 def coincide(time: Any, other: Any) -> Any:

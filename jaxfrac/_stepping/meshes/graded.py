@@ -11,12 +11,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfrac._core import status as rules
-from jaxfrac._core.arguments import as_count, as_scalar
+from jaxfrac._core.arguments import as_count, as_scalar, known
 from jaxfrac._core.display import Specification
 from jaxfrac._core.numerics import epsilon, real, real_dtype
 from jaxfrac._core.status import Inspector, Status, positive
+from jaxfrac._stepping.interface import Timeline
 
-from .breaks import as_breaks, inner_breaks, new_times, segment_edges, with_times
+from .breaks import as_breaks, inner_breaks, known_times, new_times, segment_edges, with_times
 from .mesh import DAMPED_STEPS, Mesh
 
 
@@ -58,19 +59,18 @@ class Graded(Specification):
         return self.t_end
 
     def _new_breaks(self, jumps: list[Any]) -> Any:
-        known = [*inner_breaks(self.breaks), self.t_end]
-        new = new_times(jumps, known)
-        if new is not None and len(new) + len(known) > self.steps:
+        named = [*inner_breaks(self.breaks), self.t_end]
+        new = new_times(jumps, named)
+        if new is not None and len(new) + len(named) > self.steps:
             raise ValueError(
-                f"the data's jumps make {len(new) + len(known)} segments, and each needs steps of "
+                f"the data's jumps make {len(new) + len(named)} segments, and each needs steps of "
                 f"its own; raise steps from {self.steps}, or use Adaptive"
             )
         return new
 
     def _mesh(self, new_breaks: Any, highest_order: Array, inspector: Inspector) -> "GradedMesh":
         edges = with_times(segment_edges(self.t_end, self.breaks, inspector), new_breaks)
-        fewest, spare = divmod(self.steps, len(edges) - 1)
-        counts = tuple(fewest + (segment < spare) for segment in range(len(edges) - 1))
+        counts = self._counts(len(edges) - 1)
         grading = 2 / highest_order if self.grading is None else real(self.grading)
         grading = inspector.admit(rules.GRADING, grading)
         # Both the first step and its share of the segment must be normal numbers, with headroom.
@@ -79,6 +79,24 @@ class Graded(Specification):
         inspector.require(representable, Status.UNDERFLOW)
         damped = bool(self.breaks) or len(counts) > 1
         return GradedMesh(edges, counts, jnp.where(representable, grading, 1), damped)
+
+    def _counts(self, segments: int) -> tuple[int, ...]:
+        fewest, spare = divmod(self.steps, segments)
+        return tuple(fewest + (segment < spare) for segment in range(segments))
+
+    @property
+    def _breaks(self) -> Any:
+        return self.breaks
+
+    def _timeline(self, new_breaks: Any, highest_order: float) -> Timeline:
+        edges = known_times((self.breaks, new_breaks), self.t_end)
+        counts = self._counts(len(edges) - 1)
+        grading = 2 / highest_order if self.grading is None else float(known(self.grading))
+        k = np.concatenate([np.arange(count) for count in counts])
+        shares = (k / np.repeat(counts, counts)) ** grading
+        starts = np.repeat(edges[:-1], counts) + np.repeat(np.diff(edges), counts) * shares
+        damped = DAMPED_STEPS * (bool(self.breaks) or len(counts) > 1)
+        return Timeline(edges, np.append(starts, edges[-1]), rings=k >= damped)
 
     def _refined(self, factor: int) -> "Graded":
         return dataclasses.replace(self, steps=self.steps * factor)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxfrac._core.numerics import ratio
 from jaxfrac._core.status import Inspector
 from jaxfrac._space.interface import Snapshot, Stencil
+from jaxfrac._stepping.interface import Timeline
 from jaxfrac._stepping.saved import within
 
 # After a jump in the data, this many steps are fully implicit (Rannacher's start).
@@ -130,5 +131,12 @@ class FixedTime(Protocol):
         """Those of the data's jumps that `_mesh` must add, in an array, or None."""
 
     def _mesh(self, new_breaks: Any, highest_order: Array, inspector: Inspector) -> Mesh: ...
+
+    @property
+    def _breaks(self) -> Any:
+        """A pytree of the times at which the user lets the data jump."""
+
+    def _timeline(self, new_breaks: Any, highest_order: float) -> Timeline:
+        """`_mesh` in NumPy. Every step that is not damped counts as one that rings."""
 
     def _refined(self, factor: int) -> Self: ...

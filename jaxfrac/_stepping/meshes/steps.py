@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfrac._core.arguments import is_traced
+from jaxfrac._core.arguments import is_traced, known
 from jaxfrac._core.display import Specification
 from jaxfrac._core.numerics import epsilon, real, subdivided
 from jaxfrac._core.status import Inspector, Status, describe
 from jaxfrac._model.media import as_increasing
+from jaxfrac._stepping.interface import Timeline
 
-from .breaks import coincide, new_times, with_times
+from .breaks import coincide, known_times, new_times, with_times
 from .mesh import DAMPED_STEPS, Mesh
 
 # A step this much shorter than the one before is taken to follow a jump in the data.
@@ -64,6 +65,21 @@ class Steps(Specification):
             since = index - lax.cummax(jnp.where(named, index, 0))
             restarts, damped = restarts | named, damped | (since < DAMPED_STEPS)
         return NodeMesh(nodes[np.array([0, -1])], (len(sizes),), nodes, restarts, damped)
+
+    @property
+    def _breaks(self) -> Any:
+        return self.times
+
+    def _timeline(self, new_breaks: Any, highest_order: float) -> Timeline:
+        new, jumps = new_breaks or (None, [])
+        times = known(self.times)
+        nodes = known_times((times, new), times[-1])
+        sizes = np.diff(nodes)
+        rings = np.append(True, sizes[1:] >= _RESTART * sizes[:-1])
+        if jumps:
+            named = np.searchsorted(nodes, known_times(jumps, times[-1])[:-1] * (1 - 8 * epsilon()))
+            rings[np.minimum(named[:, None] + np.arange(DAMPED_STEPS), len(sizes) - 1)] = False
+        return Timeline(nodes, nodes, rings=rings)
 
     def _refined(self, factor: int) -> "Steps":
         return Steps(

@@ -15,9 +15,11 @@ from jaxfrac._core.display import Specification
 from jaxfrac._core.numerics import epsilon, real, single_precision
 from jaxfrac._core.status import Inspector, Rule, Status, not_negative, positive
 from jaxfrac._model.equation import Model
+from jaxfrac._stepping.interface import Timeline
 from jaxfrac._stepping.meshes.breaks import (
     as_breaks,
     inner_breaks,
+    known_times,
     new_times,
     segment_edges,
     with_times,
@@ -107,6 +109,13 @@ class ToTolerance(eqx.Module):
     @property
     def t_end(self) -> Any:
         return self.time.t_end
+
+    @property
+    def breaks(self) -> Any:
+        return self.time.breaks, self.new_breaks
+
+    def timeline(self, highest_order: float) -> Timeline:
+        return Timeline(known_times(self.breaks, self.t_end))
 
     def refined(self, factor: int) -> "ToTolerance":
         return ToTolerance(self.time._refined(factor), self.new_breaks, self.room)

@@ -11,6 +11,7 @@ from jax import Array
 from jaxfrac._core.numerics import real, single_precision
 from jaxfrac._core.status import Inspector, Status
 from jaxfrac._model.equation import Model
+from jaxfrac._stepping.interface import Timeline
 from jaxfrac._stepping.meshes.mesh import FixedTime
 
 from .kernels import longest_step
@@ -33,6 +34,13 @@ class OnMesh(eqx.Module):
     @property
     def t_end(self) -> Any:
         return self.time._end
+
+    @property
+    def breaks(self) -> Any:
+        return self.time._breaks, self.new_breaks
+
+    def timeline(self, highest_order: float) -> Timeline:
+        return self.time._timeline(self.new_breaks, highest_order)
 
     def refined(self, factor: int) -> "OnMesh":
         return OnMesh(self.time._refined(factor), self.new_breaks)

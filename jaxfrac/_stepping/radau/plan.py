@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxfrac._core.status import Inspector
 from jaxfrac._model.equation import Model
+from jaxfrac._stepping.interface import Timeline
 
 from .loop import Control
 from .rates import Needs
@@ -27,6 +28,11 @@ class Plan(Protocol):
 
     @property
     def t_end(self) -> Any: ...
+
+    @property
+    def breaks(self) -> Any: ...
+
+    def timeline(self, highest_order: float) -> Timeline: ...
 
     def refined(self, factor: int) -> Self: ...
 

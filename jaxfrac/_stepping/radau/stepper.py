@@ -18,7 +18,7 @@ from jaxfrac._space.interface import Space
 from jaxfrac._space.linear.solve import LinearSolver
 from jaxfrac._stepping.assembly import Assembly
 from jaxfrac._stepping.footprint import check_footprint
-from jaxfrac._stepping.interface import Run
+from jaxfrac._stepping.interface import Run, Timeline
 from jaxfrac._stepping.saved import admit_save_at
 
 from . import loop, replay
@@ -41,6 +41,13 @@ class RadauStepper(eqx.Module):
 
     def check(self, model: Model) -> None:
         """It takes every equation."""
+
+    @property
+    def breaks(self) -> Any:
+        return self.plan.breaks
+
+    def timeline(self, highest_order: float) -> Timeline:
+        return self.plan.timeline(highest_order)._replace(degree=tableau().stages - 1, rings=None)
 
     def refined(self, factor: int) -> "RadauStepper":
         return dataclasses.replace(self, plan=self.plan.refined(factor))

@@ -1,0 +1,332 @@
+"""A problem that would come out wrong gets a warning with its cure, and a sound one gets none."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from advice import assert_quiet, assert_warns, warnings_of
+from support import SQUARE
+
+import jaxfrac as jf
+from jaxfrac import FiniteDifference, FiniteVolume, Haar
+
+TIME = jf.Graded(1.0, 64)
+SPACES = FiniteDifference(100), Haar(128), FiniteVolume(100)
+HELD = {"left": jf.Dirichlet(0.0), "right": jf.Dirichlet(1.0)}
+on_every_space = pytest.mark.parametrize("space", SPACES, ids=repr)
+
+
+def line(alpha=0.7, **fields):
+    return jf.Problem((0, 1), alpha, **fields)
+
+
+def gaussian(deviation, centre=0.0):
+    return lambda x: jnp.exp(-(((x - centre) / deviation) ** 2) / 2) / (deviation * 2.506628)
+
+
+def layers(width):
+    if not width:
+        return lambda x: jnp.where(x < 0.5, 1.0, 0.1)
+    return lambda x: 0.55 - 0.45 * jnp.tanh((x - 0.5) / width)
+
+
+def by_the_recipe(p):
+    return line(diffusion=p, velocity=lambda x: -jax.grad(p)(x), boundary=HELD)
+
+
+@on_every_space
+@pytest.mark.parametrize("width", [0, 0.001, 0.002])
+def test_layers_without_the_conservative_form_warn(space, width):
+    cure = r"diffusion jumps.* x = 0\.(5|49).*conservative=True.*FiniteVolume"
+    assert_warns(cure, by_the_recipe(layers(width)), TIME, space)
+    assert_warns(cure, line(diffusion=layers(width)), TIME, space)
+
+
+@pytest.mark.parametrize(
+    "p",
+    [
+        jf.Piecewise([0.5], [1.0, 0.1]),
+        jf.Gridded([1.0, 0.1], x=[0.499, 0.501]),
+        np.repeat([1.0, 0.1], 50),
+        lambda x: jnp.interp(x, jnp.array([0.499, 0.501]), jnp.array([1.0, 0.1])),
+        lambda x: jnp.where(abs(x - 0.503) < 0.002, 0.01, 1.0),
+        lambda x, t: jnp.where(x < t, 1.0, 0.1),
+    ],
+    ids=["Piecewise", "Gridded", "array", "compiled", "thin", "moving"],
+)
+def test_a_jump_in_the_diffusion_is_seen_however_it_is_stated(p):
+    assert_warns("diffusion jumps", line(diffusion=p), TIME, FiniteVolume(100))
+    assert_quiet(line(diffusion=p, conservative=True), TIME, FiniteVolume(100))
+
+
+def test_an_inclusion_is_seen_in_2d():
+    def p(x, y):
+        return jnp.where((x - 0.3) ** 2 + (y - 0.6) ** 2 < 0.01, 0.1, 1.0)
+
+    assert_warns("diffusion jumps", jf.Problem(SQUARE, 0.7, diffusion=p), TIME, Haar(32))
+
+
+@on_every_space
+@pytest.mark.parametrize(
+    "p",
+    [
+        layers(0.03),
+        lambda x: x**2 + 1e-9,
+        lambda x: jnp.exp(5 * x),
+        lambda x: 1 + abs(x - 0.5),
+        lambda x: 1 + 0.02 * (x > 0.5),
+    ],
+)
+def test_a_resolved_or_slight_change_in_the_diffusion_is_quiet(space, p):
+    assert_quiet(line(diffusion=p), TIME, space)
+
+
+def well(radius=0.1, **fields):
+    walls = {"left": jf.Neumann(1.5915), "right": jf.Dirichlet(0.0)}
+    return jf.Problem((radius, 1000), 1.0, capacity=1e-4, diffusion=1e-3, boundary=walls, **fields)
+
+
+@on_every_space
+def test_a_well_stated_by_its_velocity_warns_at_the_wall(space):
+    problem = well(velocity=lambda r: -1e-3 / r)
+    cure = 'Peclet.*left wall.*geometry="cylindrical".*geomspace'
+    assert_warns(cure, problem, jf.Graded(3600.0, 64), space)
+
+
+def test_a_well_needs_small_cells_at_its_wall_or_finite_volumes():
+    time, shape = jf.Graded(3600.0, 64), {"geometry": "cylindrical"}
+    # The wall's flux is too small by the square of a Peclet number that is only 0.3.
+    assert_warns("left wall.*FiniteVolume", well(8.0, **shape), time, FiniteDifference(200))
+    assert_quiet(well(30.0, **shape), time, FiniteDifference(200))
+    assert_quiet(well(**shape), time, FiniteVolume(edges=np.geomspace(0.1, 1000, 101)))
+
+
+def test_a_flow_that_dies_at_a_wall_with_the_diffusion_is_quiet():
+    option = jf.Problem((1e-6, 3), 0.8, diffusion=lambda x: 0.08 * x**2, velocity=lambda x: -x / 20)
+    assert_quiet(option, TIME, FiniteDifference(100))
+
+
+def test_a_sphere_stated_by_its_velocity_is_right_or_names_the_geometry():
+    def sphere(centre):
+        walls = {"left": centre, "right": jf.Dirichlet(1.0)}
+        return line(diffusion=0.1, velocity=lambda r: -0.2 / r, boundary=walls)
+
+    # By Laplace inversion of the exact solution.
+    centre = jf.solve(sphere(jf.Neumann()), TIME, Haar(128))(0.0, 1.0)
+    assert centre == pytest.approx(0.340915, rel=1e-3)
+    with pytest.raises(ValueError, match=r'velocity is not finite.*geometry=.*"spherical"'):
+        jf.solve(sphere(jf.Neumann()), jf.Graded(1.0, 2), FiniteDifference(8))
+    assert_warns('geometry="spherical"', sphere(jf.Dirichlet(1.0)), TIME, Haar(128))
+
+
+@pytest.mark.parametrize(
+    "matrix", [np.diag([1.0, 0.1]), jnp.diag(jnp.array([1.0, 0.1])), [[1.0, 0.0], [0.0, 0.1]]]
+)
+def test_a_matrix_as_the_diffusion_names_the_tuple(matrix):
+    with pytest.raises(ValueError, match=r"diffusion=\(px, py\)"):
+        warnings_of(jf.Problem(SQUARE, 0.7, diffusion=matrix), TIME, Haar(8))
+
+
+@on_every_space
+def test_a_high_peclet_number_is_seen_at_any_place_and_time(space):
+    def column(q):
+        return line(diffusion=0.01, velocity=q)
+
+    assert_warns("Peclet.*more than 20\\d cells", column(4.1), TIME, space)
+    assert_warns("Peclet", column(lambda x, t: 4 * t), TIME, space)
+    assert_warns("Peclet", column(lambda x: 4 * jnp.exp(-100 * (x - 0.7) ** 2)), TIME, space)
+    assert_quiet(column(1.5), TIME, space)
+
+
+def test_upwinding_warns_of_the_diffusion_that_it_adds():
+    problem = jf.Problem(SQUARE, 1.0, diffusion=0.01, velocity=(0.1, 2.0))
+    # Scharfetter and Gummel's flux multiplies the diffusion by Pe coth Pe.
+    cure = "is 5 along y.*numerical diffusion.* 5 times as large; use more than 100 cells"
+    assert_warns(cure, problem, TIME, FiniteVolume(20))
+    assert_quiet(problem, TIME, FiniteVolume((20, 128)))
+
+
+def density(potential, half=10, **options):
+    options = {"initial": gaussian(0.2), "domain": (-half, half)} | options
+    return jf.models.fokker_planck(0.8, potential, **options), jf.Graded(5.0, 64)
+
+
+def test_upwinding_where_no_density_goes_is_quiet():
+    assert_quiet(*density(lambda x: x**4, 4, boundary=jf.Flux()), FiniteVolume(200))
+    far_up = density(lambda x: x**4, 4, boundary=jf.Flux(), initial=gaussian(0.2, 3.0))
+    assert_warns("numerical diffusion", *far_up, FiniteVolume(200))
+
+
+@pytest.mark.parametrize("space", [FiniteDifference(400), Haar(256)], ids=repr)
+def test_a_kink_in_a_potential_warns_unless_mass_is_conserved(space):
+    assert_warns("kink.*mass.*FiniteVolume", *density(jnp.abs), space)
+    assert_warns("kink", *density(lambda x: 0.1 * abs(x - 0.31)), space)
+    assert_quiet(*density(lambda x: jnp.sqrt(1 + x**2)), space)
+    assert_quiet(*density(lambda x: jnp.maximum(abs(x) - 8, 0) ** 2 / 4), space)
+    assert_quiet(*density(jnp.abs), FiniteVolume(400))
+
+
+@pytest.mark.parametrize("space", [FiniteDifference(400), FiniteVolume(400)], ids=repr)
+def test_a_neumann_wall_warns_if_the_drift_carries_mass_through_it(space):
+    def spring(x):
+        return x**2 / 2
+
+    for half in (1, 4):  # The mass ends near 160 and near 2.
+        assert_warns(r"Neumann.*Flux\(\)", *density(spring, half, boundary=jf.Neumann()), space)
+    assert_warns("left wall is Neumann", *density(lambda x: x, 5, boundary=jf.Neumann()), space)
+    assert_quiet(*density(spring, 1, boundary=jf.Flux()), space)
+    assert_quiet(*density(spring, 8, boundary=jf.Neumann()), space)
+    assert_quiet(*density(lambda x: x, 25, boundary=jf.Neumann()), space)
+    assert_quiet(*density(lambda x: jnp.cos(jnp.pi * x), 1, boundary=jf.Neumann()), space)
+
+
+def spreading(initial=0.0, **fields):
+    return jf.Problem((-1, 1), 1.0, **{"diffusion": 0.1, "initial": initial} | fields)
+
+
+@pytest.mark.parametrize("space", [FiniteDifference(200), Haar(128)], ids=repr)
+@pytest.mark.parametrize("peak", [gaussian(0.001), gaussian(1e-6, 0.1234), gaussian(0.002, 0.3)])
+def test_a_peak_between_the_points_warns(space, peak):
+    cure = "does not resolve the {}.*FiniteVolume"
+    assert_warns(cure.format("initial data"), spreading(peak), TIME, space)
+    assert_warns(cure.format("source"), spreading(source=lambda x, t: peak(x) * t), TIME, space)
+    assert_warns(cure.format("reaction"), spreading(reaction=peak), TIME, space)
+    above = spreading(lambda x: 20 + peak(x), boundary=jf.Neumann())
+    assert_warns(cure.format("initial data"), above, TIME, space)
+
+
+def test_finite_volumes_take_a_narrow_peak_as_long_as_they_get_its_mass_and_it_spreads():
+    time, space = jf.Graded(1.0, 64, breaks=(0,)), FiniteVolume(200)
+    # The heat kernel's height.
+    assert jf.solve(spreading(gaussian(0.001)), time, space)(0.0, 1.0) == pytest.approx(0.892, 1e-3)
+    assert_warns("initial data.*Point", spreading(gaussian(1e-5, 0.1234)), time, space)
+    for start in (gaussian(0.001), jf.Point(0.0)):
+        assert_warns("within one cell", spreading(start, diffusion=1e-5), time, space)
+    assert_quiet(spreading(jf.Point(0.0)), time, space)
+
+
+@pytest.mark.parametrize("space", [Haar(64), FiniteVolume(32)], ids=repr)
+def test_a_narrow_peak_is_seen_in_2d(space):
+    def spot(deviation):
+        def initial(x, y):
+            return gaussian(deviation, 0.41)(x) * gaussian(deviation, 0.52)(y)
+
+        return jf.Problem(SQUARE, 0.7, diffusion=0.1, initial=initial)
+
+    assert_warns("does not resolve", spot(0.002), TIME, space)
+    assert_quiet(spot(0.03), TIME, space)
+
+
+@on_every_space
+def test_waves_need_several_cells(space):
+    def waves(count):
+        return line(source=lambda x, t: jnp.sin(2 * jnp.pi * count * x))
+
+    assert_warns("does not resolve the source", waves(25), TIME, space)
+    assert_quiet(waves(8), TIME, space)
+
+
+@on_every_space
+@pytest.mark.parametrize(
+    "initial",
+    [
+        gaussian(0.01, 0.4),
+        lambda x: 1.0 * (x < 0.3),
+        lambda x: 1.0 * (abs(x - 0.5) < 0.2),
+        lambda x: jnp.minimum(x, 1 - x),
+        jnp.sqrt,
+        jf.Gridded([0.0, 1.0, 0.2], x=[0.1, 0.35, 0.9]),
+    ],
+)
+def test_rough_data_whose_mass_is_right_are_quiet(space, initial):
+    assert_quiet(line(diffusion=0.1, initial=initial), TIME, space)
+
+
+@pytest.mark.parametrize(
+    ("fields", "cure"),
+    [
+        ({"diffusion": lambda u: 0.1 * (1 + 4 * u)}, r"Nonlinear\(lambda u, x, t: .*Adaptive"),
+        ({"diffusion": lambda u, x: 1 + u}, r"given \(x, t\).*Nonlinear"),
+        ({"diffusion": lambda x, u: 1 + u}, "Nonlinear"),
+        ({"velocity": lambda t: jnp.exp(-5 * t)}, r"velocity takes \(t\).*lambda x, t: "),
+        ({"velocity": lambda t, k=2.0: k * t}, "lambda x, t: "),
+        ({"reaction": lambda u: u}, "nonlinear=lambda u, x, t: "),
+        ({"source": lambda t, x: t}, "lambda x, t: "),
+        ({"boundary": jf.Dirichlet(lambda t, x: t)}, "boundary value takes"),
+        ({"nonlinear": lambda x, u, t: -u}, "lambda u, x, t: "),
+        ({"capacity": lambda t: 1 + t}, "cannot depend on time"),
+    ],
+)
+def test_an_argument_whose_name_belies_its_position_warns(fields, cure):
+    assert_warns(cure, line(**fields), TIME, FiniteDifference(100))
+
+
+def test_the_time_is_not_taken_for_y_in_silence():
+    problem = jf.Problem(SQUARE, 0.7, diffusion=lambda x, t: 1 + t)
+    assert_warns(r"given \(x, y\).*lambda x, y, t: ", problem, TIME, Haar(8))
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"diffusion": lambda z: 1 + z, "velocity": jnp.cos, "reaction": lambda r: r},
+        {"diffusion": lambda x, t: 1 + t, "source": lambda x, time: time},
+        {"diffusion": lambda t: 0.1, "velocity": lambda x, t=0.5: t * x},
+        {"memory": jf.Memory(lambda x, t: jnp.exp(-t)), "nonlinear": lambda c, x, t: -c},
+    ],
+)
+def test_other_names_are_quiet(fields):
+    assert_quiet(line(**fields), TIME, FiniteDifference(100))
+
+
+def test_an_order_for_each_grid_point_warns():
+    orders = np.linspace(0.4, 0.9, 16)
+    assert_warns("read as 16 orders.*function of x", line(orders), TIME, Haar(16))
+    assert_quiet(line(orders), TIME, Haar(32))
+    assert_quiet(line(orders, capacity=[1 / 16] * 16), TIME, Haar(16))
+
+
+def test_a_warning_names_the_member_of_a_system_and_the_line_that_solves():
+    members = {"a": line(), "b": line(diffusion=layers(0))}
+    system = jf.System(members, lambda u, x, t: {"a": u["b"]})
+    (warning,) = warnings_of(system, jf.Adaptive(1.0), FiniteVolume(50))
+    assert str(warning.message).startswith("In the member 'b': The diffusion jumps")
+    assert warning.filename.endswith("advice.py") and "jaxfrac/_solve" not in warning.filename
+
+
+@pytest.mark.parametrize("transformation", [jax.jit, jax.grad, jax.jacfwd])
+def test_what_is_concrete_is_judged_under_a_transformation(transformation):
+    def outcome(alpha, width):
+        problem = jf.Problem((-1, 1), alpha, diffusion=alpha / 10, initial=gaussian(width))
+        found.append(warnings_of(problem, TIME, FiniteDifference(200)))
+        return alpha
+
+    found = []
+    transformation(lambda alpha: outcome(alpha, 0.001))(0.7)
+    transformation(lambda alpha: outcome(alpha, 0.1))(0.7)
+    assert list(map(len, found)) == [1, 0]
+
+
+@pytest.mark.parametrize("time", [TIME, jf.Steps(np.arange(9.0)), jf.Adaptive(1.0, breaks=(0.5,))])
+@pytest.mark.parametrize("space", [Haar(16), FiniteVolume(edges=np.linspace(0, 1, 17))], ids=repr)
+def test_any_one_input_may_be_hidden(time, space):
+    problem = line(
+        1.0,
+        diffusion=jf.Gridded([1.0, 2.0], x=[0.0, 1.0]),
+        velocity=np.full(16, 0.1),
+        initial=lambda x: x * (1 - x),
+        source=lambda x, t: x + t,
+        boundary={
+            "left": jf.Robin(1.0, 1.0, jf.Piecewise([0.5], [0.0, 0.1], along="t")),
+            "right": jf.Dirichlet(0.0),
+        },
+    )
+    leaves, structure = jax.tree.flatten((problem, time, space, np.array([0.5, 1.0])))
+
+    def judge(hidden):
+        given = [hidden.get(k, leaf) for k, leaf in enumerate(leaves)]
+        *request, save_at = jax.tree.unflatten(structure, given)
+        assert_quiet(*request, save_at=save_at)
+
+    for hidden in [*({k: leaf} for k, leaf in enumerate(leaves)), dict(enumerate(leaves))]:
+        jax.eval_shape(judge, hidden)
