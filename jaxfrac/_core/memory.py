@@ -29,12 +29,17 @@ def _size(count: float) -> str:
 
 def _available_bytes(inputs: Any) -> float:
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs)]
-    devices = max(1, *(mesh.size for mesh in (jax.sharding.get_abstract_mesh(), *meshes)))
+    devices = max(1, *map(_sharing_devices, (jax.sharding.get_abstract_mesh(), *meshes)))
     statistics = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in statistics:
         return statistics["bytes_limit"] * devices
     processes = math.ceil(devices / jax.local_device_count())
     return processes * min(_host_limits(), default=math.inf)
+
+
+def _sharing_devices(mesh: Any) -> int:
+    """Inside `shard_map`, shapes are already those of one device."""
+    return math.prod(size for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)
 
 
 def _host_limits() -> Iterator[int]:

@@ -157,7 +157,7 @@ class Grid(Protocol):
 
     @property
     def workspace(self) -> int:
-        """How many fields a linear solve holds."""
+        """How many fields an iterative linear solve holds, with its fallback."""
 
     def sample(self, field: Field, *last: Array) -> Array:
         """A field as a term of the equation. `last` is its time or lag, which leads the result."""

@@ -10,6 +10,8 @@ from jaxfrac._space.linear.solve import LinearSolver
 
 from .assembly import Assembly
 
+_DIRECT_WORKSPACE = 8
+
 
 def check_footprint(
     model: Model,
@@ -24,12 +26,24 @@ def check_footprint(
     `solves` is the number of real systems that are solved at once.
     """
     shape = members[0].grid.basis.shape
+    workspace = members[0].grid.workspace if any(map(_may_iterate, members)) else _DIRECT_WORKSPACE
     fields = {
         'linear_solver="dense"; use linear_solver="auto"': solves * solver.workspace(shape),
-        # The buffer, and the result that is made from it.
-        "the saved solution; pass save_at with a few times, or coarsen the grid": 2 * saved,
-        "the linear solver; coarsen the grid": solves * members[0].grid.workspace,
+        "the saved solution; pass save_at with a few times, or coarsen the grid": saved,
+        "the linear solver; coarsen the grid": solves * workspace,
         **own,
     }
     size = len(members) * math.prod(shape) * real_dtype().itemsize
     refuse_oversize({use: count * size for use, count in fields.items()}, model)
+
+
+def _may_iterate(member: Assembly) -> bool:
+    """False only if each step's operator is the separable transport plus a constant."""
+    shifts = [*member.orders, *member.capacities, *(term.factor for term in member.memories)]
+    kernels = [term.kernel for term in member.memories if term.kernel]
+    return (
+        not member.operator.is_separable
+        or member.nonlinear is not None
+        or any(shift.size > 1 for shift in shifts)
+        or any(kernel.reads(k) for kernel in kernels for k in range(member.medium.ndim))
+    )

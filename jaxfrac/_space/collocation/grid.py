@@ -48,7 +48,7 @@ class CollocatedGrid(eqx.Module):
 
     @property
     def workspace(self) -> int:
-        return 16 + 3 * fallback_numbers(self.basis) // math.prod(self.basis.shape)
+        return 32 + fallback_numbers(self.basis) // math.prod(self.basis.shape)
 
     def sample(self, field: Field, *last: Array) -> Array:
         return sample(self.basis, field, *last)

@@ -38,7 +38,7 @@ class LinearSolver(eqx.Module):
 
     def workspace(self, shape: tuple[int, ...]) -> int:
         """In fields, beyond what the space itself needs."""
-        return 3 * math.prod(shape) * self.dense
+        return 4 * math.prod(shape) * self.dense
 
     def solve(
         self, operator: Operator, rhs: Array, guess: Array, transposed: bool = False
