@@ -15,6 +15,18 @@ REPLICATED = PartitionSpec()
 
 def with_compiler_layout(function: Callable[..., Any], *arguments: Any, results: Any) -> Any:
     """`function(*arguments)`. `results` holds partition specs, as a prefix of what it returns."""
+    try:
+        return _laid_out(function, arguments, results)
+    except (TypeError, ValueError) as error:
+        if not any(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves(arguments)):
+            raise
+        raise ValueError(
+            "Inside jax.shard_map, jaxfrac's loops fail JAX's check of which values vary between "
+            "devices. Pass check_vma=False to shard_map."
+        ) from error
+
+
+def _laid_out(function: Callable[..., Any], arguments: tuple[Any, ...], results: Any) -> Any:
     meshes = [jax.sharding.get_abstract_mesh()]
     meshes += [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)

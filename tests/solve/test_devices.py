@@ -19,12 +19,12 @@ def split(array, kind):
     return jax.device_put(array, NamedSharding(mesh, PartitionSpec("devices")))
 
 
-@jax.jit
-@jax.vmap
-@jax.value_and_grad
-def members(alpha):
+def member(alpha):
     problem = jf.Problem((0, 1), alpha, initial=sine)
     return jf.solve(problem, jf.Graded(1.0, 8), jf.FiniteDifference(8))(0.3, 0.5)
+
+
+members = jax.jit(jax.vmap(jax.value_and_grad(member)))
 
 
 @MESHES
@@ -33,6 +33,28 @@ def test_a_batch_splits_across_devices(kind):
     for shared, alone in zip(members(split(alphas, kind)), members(alphas), strict=True):
         assert shared.addressable_shards[0].data.shape == (2,)
         assert_close(shared, alone, 1e-13)
+
+
+def test_a_batch_and_its_gradient_split_under_set_mesh():
+    alphas = np.linspace(0.2, 0.9, 8)
+    expected, shared = members(alphas), split(alphas, AxisType.Explicit)
+    with jax.set_mesh(shared.sharding.mesh):
+        results = members(shared)
+    for computed, alone in zip(results, expected, strict=True):
+        assert computed.addressable_shards[0].data.shape == (2,)
+        assert_close(computed, alone, 1e-13)
+
+
+def test_shard_map_splits_a_batch_or_says_how():
+    alphas = np.linspace(0.2, 0.9, 8)
+    shared = split(alphas, AxisType.Explicit)
+    options = {"mesh": shared.sharding.mesh, "out_specs": PartitionSpec("devices")}
+    with pytest.raises(ValueError, match="Pass check_vma=False"):
+        jax.jit(jax.shard_map(members, **options))(shared)
+    results = jax.jit(jax.shard_map(members, check_vma=False, **options))(shared)
+    for computed, alone in zip(results, members(alphas), strict=True):
+        assert computed.addressable_shards[0].data.shape == (2,)
+        assert_close(computed, alone, 1e-13)
 
 
 def plate(alpha, initial):
