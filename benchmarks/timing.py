@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-from threadpoolctl import threadpool_limits
 
 
 class Timing(NamedTuple):
@@ -50,6 +49,8 @@ def time_in_turn(*calls, repeats=5):
 
 def time_baseline(function, *arguments, repeats=2):
     """The better of one BLAS thread and the default, since NumPy's and SciPy's pools can fight."""
+    from threadpoolctl import threadpool_limits  # The other benchmarks need no extra.
+
     with threadpool_limits(1, "blas"):
         single = time_call(function, *arguments, repeats=repeats)
     return min(single, time_call(function, *arguments, repeats=repeats), key=lambda t: t.seconds)

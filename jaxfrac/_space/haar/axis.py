@@ -10,7 +10,7 @@ from jax import Array
 from jaxfrac._core.numerics import real, trailing
 from jaxfrac._space.collocation.axis import Axis
 from jaxfrac._space.collocation.ghosts import Balance, GhostRule
-from jaxfrac._space.linear.tridiagonal import Bands, solve_pivoted
+from jaxfrac._space.linear.tridiagonal import Bands, solve_differentiably
 from jaxfrac._space.sampling import take
 
 
@@ -49,7 +49,7 @@ class SplineAxis(Axis):
         (first, up), (last, down) = rows
         lower, upper = jnp.hstack([0, ones, down]), jnp.hstack([up, ones, 0])
         bands = Bands(lower, jnp.hstack([first + up, 8 * ones, last + down]), upper)
-        return jnp.moveaxis(solve_pivoted(bands, rhs), 0, dim)
+        return jnp.moveaxis(solve_differentiably(bands, rhs), 0, dim)
 
     def with_walls(self, values: Array, data: Array | None, dim: int) -> Array:
         padded, ends = None, []

@@ -4,15 +4,20 @@ A step needs a handful of iterations, and this stops at the first that suffices.
 also reports success when it has not converged.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfrac._core.device import on_accelerator
 from jaxfrac._core.numerics import single_precision
 from jaxfrac._space.interface import LinearMap
 
 _REMEMBERED = 6
+# On an accelerator, each test of convergence and each branch makes the host wait for the device.
+_PASSES_BETWEEN_TESTS = 3
 
 
 class LinearSolution(NamedTuple):
@@ -54,10 +59,7 @@ def iterate(
     rhs, guess = rhs / size, jnp.where(abs(guess) < 1e8 * size, guess / size, 0)
     goal = (finest_tolerance() if tolerance is None else tolerance) ** 2 * inner(rhs, rhs).real
 
-    def advance(state: _State) -> _State:
-        direction = lax.cond(
-            state.iteration < 0, lambda: guess, lambda: precondition(state.residual)
-        )
+    def advance(state: _State, direction: Array) -> _State:
         image = apply(direction)
         overlaps = inner(state.images, image)
         image -= jnp.tensordot(overlaps, state.images, 1, precision=lax.Precision.HIGHEST)
@@ -77,10 +79,21 @@ def iterate(
             lax.dynamic_update_index_in_dim(state.images, image, slot, 0),
         )
 
+    def unfinished(state: _State) -> Array:
+        return (state.error > goal) & (state.iteration < limit)
+
+    def one_pass(state: _State) -> _State:
+        is_first, residual = state.iteration < 0, state.residual
+        return advance(state, lax.cond(is_first, lambda: guess, lambda: precondition(residual)))
+
+    def pass_without_branches(_: Array, state: _State) -> _State:
+        new = advance(state, jnp.where(state.iteration < 0, guess, precondition(state.residual)))
+        kept = jax.tree.map(functools.partial(jnp.where, unfinished(state)), new[:4], state[:4])
+        return _State._make((*kept, new.directions, new.images))
+
+    passes = functools.partial(lax.fori_loop, 0, _PASSES_BETWEEN_TESTS, pass_without_branches)
     empty = jnp.zeros((_REMEMBERED, *rhs.shape), rhs.dtype)
     # The guess is the direction of a pass that does not count as an iteration.
     state = _State(jnp.int32(-1), jnp.zeros_like(rhs), rhs, inner(rhs, rhs).real, empty, empty)
-    state = lax.while_loop(
-        lambda state: (state.error > goal) & (state.iteration < limit), advance, state
-    )
+    state = lax.while_loop(unfinished, passes if on_accelerator() else one_pass, state)
     return LinearSolution(size * state.solution, state.error <= goal, state.iteration)

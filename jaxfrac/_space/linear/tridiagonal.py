@@ -1,10 +1,12 @@
 """Tridiagonal systems along the first axis, batched over the others."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Pair = tuple[Array, Array]
@@ -41,12 +43,7 @@ def solve_bands(bands: Bands, rhs: Array, cyclic: bool, transposed: bool) -> Arr
         # On a CPU these beat LAPACK: a batch of systems runs in SIMD, and so does the halving of
         # one long system.
         levels = 2 * (rhs.ndim == 1 and len(rhs) >= 128 and not jnp.iscomplexobj(rhs))
-        return lax.platform_dependent(
-            bands,
-            rhs,
-            cpu=functools.partial(_reduce, transposed=transposed, levels=levels),
-            default=functools.partial(solve_pivoted, transposed=transposed),
-        )
+        return _by_platform(functools.partial(_reduce, levels=levels), bands, rhs, transposed)
     # Sherman and Morrison: the entries that wrap round are `column` times `row`.
     lower, total, upper = bands
     opened = Bands(lower.at[0].set(0), total, upper.at[-1].set(0))
@@ -61,16 +58,67 @@ def solve_bands(bands: Bands, rhs: Array, cyclic: bool, transposed: bool) -> Arr
     return both[0] - both[1] * (overlap / (1 + feedback))[None]
 
 
-def solve_pivoted(bands: Bands, rhs: Array, transposed: bool = False) -> Array:
-    """LAPACK's or cuSPARSE's solve, which JAX can differentiate. No entry may wrap round."""
-    lower, upper = bands.off_diagonals(transposed)
-    below, centre, above = (
-        jnp.moveaxis(band.astype(rhs.dtype), 0, -1) for band in (lower, bands.diagonal, upper)
+@jax.jit
+def solve_differentiably(bands: Bands, rhs: Array) -> Array:
+    """One diagonally dominant matrix, whose bands are vectors that do not wrap round."""
+    columns = Bands(*(band[:, None] for band in bands))
+
+    def multiply(c: Array) -> Array:
+        below, above = (jnp.roll(c, shift, 0) - c for shift in (1, -1))
+        return columns.lower * below + columns.upper * above + columns.total * c
+
+    def solver(transposed: bool) -> Callable[..., Array]:
+        return lambda _, side: _by_platform(_lapack, columns, side, transposed)
+
+    sides = rhs.reshape(len(rhs), -1)
+    return lax.custom_linear_solve(multiply, sides, solver(False), solver(True)).reshape(rhs.shape)
+
+
+def _by_platform(on_cpu: Callable[..., Array], bands: Bands, rhs: Array, transposed: bool) -> Array:
+    return lax.platform_dependent(
+        bands,
+        rhs,
+        cpu=functools.partial(on_cpu, transposed=transposed),
+        default=functools.partial(_reduce_in_parallel, transposed=transposed),
     )
-    solve = functools.partial(lax.linalg.tridiagonal_solve, below, centre, above)
-    if lower.ndim == 1:
-        return solve(rhs.reshape(len(rhs), -1)).reshape(rhs.shape)
-    return jnp.moveaxis(solve(jnp.moveaxis(rhs, 0, -1)[..., None])[..., 0], -1, 0)
+
+
+def _lapack(bands: Bands, rhs: Array, transposed: bool) -> Array:
+    lower, upper = bands.off_diagonals(transposed)
+    return lax.linalg.tridiagonal_solve(lower[:, 0], bands.diagonal[:, 0], upper[:, 0], rhs)
+
+
+@functools.partial(jax.jit, static_argnames="transposed")  # So that it is traced once.
+def _reduce_in_parallel(bands: Bands, rhs: Array, transposed: bool) -> Array:
+    """Parallel cyclic reduction: each level doubles the distance between coupled rows.
+
+    cuSPARSE takes a batch one system at a time, and needs the diagonal, in which float32 loses the
+    row's sum. Here every level is a few pointwise operations on the whole batch.
+    """
+    count = len(rhs)
+
+    def level(system: tuple[Bands, Array], stride: Any) -> tuple[tuple[Bands, Array], None]:
+        (lower, total, upper), value = system
+        inverse = 1 / (total - lower - upper)
+
+        def scaled_row(part: Array, start: Array) -> Array:
+            # What wraps round is zero, or is multiplied by zero.
+            twice = lax.concatenate([part * inverse] * 2, 0)
+            return lax.dynamic_slice_in_dim(twice, start, count, allow_negative_indices=False)
+
+        before = functools.partial(scaled_row, start=count - stride)
+        after = functools.partial(scaled_row, start=stride)
+        if transposed:  # The reduced matrix of the transpose is the transpose of the reduced one.
+            value -= before(upper * value) + after(lower * value)
+        else:
+            value -= lower * before(value) + upper * after(value)
+        total -= lower * before(total) + upper * after(total)
+        return (Bands(-lower * before(lower), total, -upper * after(upper)), value), None
+
+    strides = 2 ** np.arange((count - 1).bit_length(), dtype=np.int32)
+    bands = Bands(*(band.astype(rhs.dtype) for band in jnp.broadcast_arrays(*bands)))
+    (bands, value), _ = lax.scan(level, (bands, rhs), strides, unroll=True)
+    return value / bands.total
 
 
 def _reduce(bands: Bands, rhs: Array, transposed: bool, levels: int) -> Array:

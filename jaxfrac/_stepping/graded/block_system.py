@@ -6,6 +6,7 @@ of a step but its solution.
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -20,7 +21,6 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxfrac._core.numerics import dot, real, real_dtype, scaled, zero_unless
 from jaxfrac._core.status import Status
 from jaxfrac._space.interface import Operator
-from jaxfrac._space.linear.krylov import LinearSolution
 from jaxfrac._space.linear.solve import LinearSolver, apply
 
 from .coupling import Coupling, observe
@@ -82,12 +82,17 @@ class BlockSystem(eqx.Module):
 
         Returns the solution and each step's status.
         """
+        return _substitute(self, rhs, slopes, transposed)
+
+    def _sweep(
+        self, diagonal: "BlockSystem", rhs: Array, slopes: Array | None, transposed: bool
+    ) -> tuple[Array, Array]:
+        """Each step's own operator is taken from `diagonal`."""
         count = len(rhs)
         kinds = sorted({coupling.on_laplacian for coupling in self.couplings})
         extrapolation = real(
             np.flip(_extrapolation(count)) if transposed else _extrapolation(count)
         )
-        uniform, lagging = self._without_varying_terms()
 
         def seen(c: Array, on_laplacian: bool) -> Array:
             return observe(self.operator, c, None, on_laplacian)
@@ -106,7 +111,7 @@ class BlockSystem(eqx.Module):
                 else:
                     rows = observed[coupling.on_laplacian]
                     known -= coupling.factor * coupling.mix_one(step, rows, transposed)
-            operator = self.step_operator(step, slopes)
+            operator = diagonal.step_operator(step, slopes)
             if self.nonlinearity and slopes is None:
                 # After a failure, NaN makes every later iteration stop at once.
                 known = jnp.where(healthy, known, jnp.nan)
@@ -116,18 +121,8 @@ class BlockSystem(eqx.Module):
             else:
                 if not self.solver.is_direct(operator):
                     known = jnp.where(healthy, known, 0)
-
-                def solve(operator: Operator) -> LinearSolution:
-                    guess = dot(extrapolation[step], solved)
-                    return self.solver.solve(operator, known, guess, transposed)
-
-                plain = uniform.step_operator(step, slopes)
-                if self.solver.is_direct(plain) and not self.solver.is_direct(operator):
-                    c, converged, _ = lax.cond(
-                        lagging, lambda: solve(plain), lambda: solve(operator)
-                    )
-                else:
-                    c, converged, _ = solve(operator)
+                guess = dot(extrapolation[step], solved)
+                c, converged, _ = self.solver.solve(operator, known, guess, transposed)
                 status = jnp.where(converged, Status.OK, Status.LINEAR_SOLVER).astype(jnp.int32)
             solved = lax.dynamic_update_index_in_dim(solved, c, step, 0)
             observed = {
@@ -152,6 +147,24 @@ class BlockSystem(eqx.Module):
                 jax.vmap(lambda n: self.step_operator(n, slopes).shift.min())(jnp.arange(len(c)))
             )
         return self.solver.is_stable(self.step_operator(step, slopes))
+
+
+# Compiled apart only so that a derivative, which asks for it again, finds it traced.
+@functools.partial(jax.jit, static_argnums=3)
+def _substitute(
+    system: BlockSystem, rhs: Array, slopes: Array | None, transposed: bool
+) -> tuple[Array, Array]:
+    def sweep(diagonal: BlockSystem) -> tuple[Array, Array]:
+        return system._sweep(diagonal, rhs, slopes, transposed)
+
+    def is_direct(diagonal: BlockSystem) -> bool:
+        return system.solver.is_direct(diagonal.step_operator(jnp.uint32(0), slopes))
+
+    if not system.nonlinearity and any(coupling.varies for coupling in system.couplings):
+        uniform, lagging = system._without_varying_terms()
+        if is_direct(uniform) and not is_direct(system):
+            return lax.cond(lagging, lambda: sweep(uniform), lambda: sweep(system))
+    return sweep(system)
 
 
 def _extrapolation(count: int) -> np.ndarray:

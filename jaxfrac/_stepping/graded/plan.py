@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from jaxfrac._core.device import on_accelerator
 from jaxfrac._core.numerics import real_dtype
 
 from .blocks import Partition
@@ -31,13 +32,8 @@ def make_plan(
     points = math.prod(shape)
     field = points * real_dtype().itemsize
     pointwise = any(term.pointwise for term in terms)
-    # Each step reads its whole block, which should stay in cache; each block has a fixed cost.
-    largest = 24 if points <= 2**11 else 32 if points <= 2**15 else 16 if points <= 2**18 else 8
-    if pointwise:
-        largest = 16 if points <= 2**15 else 8
-    elif sum(counts) <= 64 and points <= 2**12 and history != "fast":
-        largest = 64
-    partition = Partition.fitting(counts, largest)
+    whole = sum(counts) <= 64 and points <= 2**12 and history != "fast" and not pointwise
+    partition = Partition.fitting(counts, 64 if whole else _largest_block(points, pointwise))
     blocks = sum(partition.blocks)
     fast = history == "fast"
     if history == "auto" and max(partition.blocks) > 4:
@@ -53,3 +49,13 @@ def make_plan(
         root = math.isqrt(blocks)
         group = min(range(root, 2 * root), key=lambda size: -blocks % size)
     return Plan(partition, fast, group, fields)
+
+
+def _largest_block(points: int, pointwise: bool) -> int:
+    """Each block has a fixed cost, and each step reads its whole block."""
+    if pointwise:  # Its weights take a field for each pair of steps.
+        return 16 if points <= 2**15 else 8
+    if on_accelerator():  # The fixed cost is some hundred launches, and the limit is bandwidth.
+        return 64 if points <= 2**16 else 32 if points <= 2**20 else 16
+    # The block should stay in cache.
+    return 24 if points <= 2**11 else 32 if points <= 2**15 else 16 if points <= 2**18 else 8
