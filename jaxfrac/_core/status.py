@@ -223,16 +223,13 @@ class Inspector:
 
     def require(self, holds: ArrayLike, status: ArrayLike, times: Array | None = None) -> None:
         """Fail unless all of `holds` does. `times` labels its first axis, as `status` may."""
-        codes, time = jnp.asarray(status, jnp.int32), real(_NO_TIME)
-        if times is not None:
-            holds = jnp.all(holds, axis=tuple(range(1, jnp.ndim(holds))))
-            first = jnp.argmin(holds)
-            codes = codes[first] if codes.ndim else codes
-            time = lax.stop_gradient(times)[first]
+        codes, time = jnp.asarray(status, jnp.int32), self.verdict.time
         fails = self.verdict.ok & ~jnp.all(holds)
-        self.verdict = Verdict(
-            jnp.where(fails, codes, self.verdict.status), jnp.where(fails, time, self.verdict.time)
-        )
+        if times is not None:
+            first = jnp.argmin(jnp.all(holds, axis=tuple(range(1, jnp.ndim(holds)))))
+            codes = codes[first] if codes.ndim else codes
+            time = lax.select(fails, real(lax.stop_gradient(times)[first]), time)
+        self.verdict = Verdict(lax.select(fails, codes, self.verdict.status), time)
 
     def admit(self, rule: Rule, value: Array, times: Array | None = None) -> Array:
         """Check `value`, and replace what is bad so that no NaN reaches a shared gradient."""

@@ -1,6 +1,5 @@
 """The compiled part of reading a solution."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfrac._core.compilation import FrugalJit
 from jaxfrac._core.numerics import epsilon, real, trailing
 from jaxfrac._core.sharding import REPLICATED, with_compiler_layout
 from jaxfrac._space.interface import Reader, Snapshot, Stencil
@@ -22,8 +22,12 @@ class Record(NamedTuple):
     rows: Snapshot
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def on_devices(function: Callable[..., Any], *arguments: Any) -> Any:
+    return _compiled(jax.tree_util.Partial(function), *arguments)
+
+
+@FrugalJit
+def _compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     return with_compiler_layout(function, *arguments, results=REPLICATED)
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxfrac._core.arguments import is_traced
+from jaxfrac._core.compilation import FrugalJit
 from jaxfrac._core.numerics import real
 from jaxfrac._core.sharding import REPLICATED, layout_in_time, with_compiler_layout
 from jaxfrac._core.status import failure
@@ -60,7 +61,7 @@ class Request(eqx.Module):
         )
 
 
-@jax.jit
+@FrugalJit
 def _compiled(request: Request) -> tuple[Solution, ...]:
     tables = [table.values for table in nodes_of_kind(request.model, Table)]
     layout: dict[str, Any] = dict.fromkeys(Run._fields, REPLICATED)

@@ -176,7 +176,7 @@ class Solution(eqx.Module):
         rows = self._trajectory.rows(Snapshot(self.u, self._walls))
         record = reading.Record(self._reader, self._trajectory, rows)
         values, inside = reading.on_devices(read, record, arrays)
-        if not is_traced(inside) and not np.all(inside):
+        if not is_traced(inside) and not np.asarray(inside).all():
             axis, place = np.argwhere(~np.asarray(inside))[0]
             value = np.broadcast_arrays(*arrays)[axis].flat[place]
             raise ValueError(f"{names[axis]} = {value:g} {self._out_of_range(names[axis])}")

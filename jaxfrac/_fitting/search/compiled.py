@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfrac._core.compilation import FrugalJit
 from jaxfrac._fitting.data.observations import Observations
 from jaxfrac._fitting.noise.misfit import Misfit
 from jaxfrac._model.tracing.recording import Recording
@@ -47,9 +48,9 @@ class CompiledModel:
 
     def __init__(self, predict: Recording, penalise: Recording) -> None:
         self.predict, self.penalise = predict, penalise
-        self.values = jax.jit(lambda vector, sites: predict(vector, sites))
-        self.linearise = jax.jit(self._linearise)
-        self.loss_and_gradient = jax.jit(jax.value_and_grad(self.loss, has_aux=True))
+        self.values = FrugalJit(lambda vector, sites: predict(vector, sites))
+        self.linearise = FrugalJit(self._linearise)
+        self.loss_and_gradient = FrugalJit(jax.value_and_grad(self.loss, has_aux=True))
         self.penalty = jax.jit(lambda vector: penalise(vector))
         self.penalty_hessian = jax.jit(jax.hessian(lambda vector: penalise(vector)))
 

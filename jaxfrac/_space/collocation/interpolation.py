@@ -1,5 +1,7 @@
 """Reading a field between its nodes."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,16 +17,14 @@ def cubic_stencil(nodes: np.ndarray, place: Array) -> Stencil:
     if width == 1:
         return Stencil(jnp.zeros((len(place), 1), int), jnp.ones_like(place)[:, None])
     # XLA may repeat a floor for the weights, round it otherwise, and so pair them with other nodes.
-    first = jnp.searchsorted(real(nodes), place, side="right").astype(int) - 2
+    method = "compare_all" if len(nodes) * len(place) <= 2**14 else "scan"
+    first = jnp.searchsorted(real(nodes), place, side="right", method=method).astype(int) - 2
     indices = jnp.clip(first, 0, len(nodes) - width)[:, None] + np.arange(width)[None, :]
-    near = real(nodes)[indices].T
-    weights = []
-    for k in range(width):
-        weight, *rest = ((place - near[j]) / (near[k] - near[j]) for j in range(width) if j != k)
-        for factor in rest:
-            weight *= factor
-        weights.append(weight)
-    return Stencil(indices, jnp.stack(weights, 1))
+    near = real(nodes)[indices]
+    others = ~np.eye(width, dtype=bool)[None]
+    gaps = jnp.where(others, near[:, :, None] - near[:, None, :], 1)
+    factors = jnp.where(others, (place[:, None] - near)[:, None, :] / gaps, 1)
+    return Stencil(indices, functools.reduce(jnp.multiply, jnp.unstack(factors, axis=2)))
 
 
 def resample(values: Array, places: list[np.ndarray], targets: list[np.ndarray]) -> Array:
