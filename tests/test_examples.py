@@ -3,11 +3,14 @@
 import re
 
 import allen_cahn
+import diffusion_to_wave
+import fit_order_field
 import jax.numpy as jnp
 import mobile_immobile
 import mpmath
 import numpy as np
 import pytest
+import turing
 import two_processes
 from mobile_immobile import DISPERSION, GAMMA, PULSE, TRAPPING, VELOCITY
 from pymittagleffler import mittag_leffler
@@ -72,3 +75,18 @@ def test_two_processes_share_a_grid_and_agree_with_one():
         np.testing.assert_allclose(
             np.array(re.findall(r"-?0\.\d+", line), float), expected, atol=1e-8
         )
+
+
+def test_turing_spots_grow_from_a_small_disturbance(tmp_path):
+    activator = turing.main(12, gamma=250.0, times=(1e-4, 0.3), output=tmp_path)["u"]
+    assert activator.u[0].std() < 0.02 < 0.3 < activator.u[1].std()
+    assert (tmp_path / "turing.png").exists()
+
+
+def test_the_wave_of_order_two_is_that_of_dalembert(tmp_path):
+    assert diffusion_to_wave.main(output=tmp_path) < 1e-3
+
+
+def test_an_order_field_is_recovered_from_sensors(tmp_path):
+    knots, result = fit_order_field.main(cells=24, output=tmp_path)
+    np.testing.assert_allclose(result.params, fit_order_field.true_order(knots), atol=0.02)

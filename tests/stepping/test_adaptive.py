@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pymittagleffler import mittag_leffler
 from references import CASES, Rod, error_ratio, rod
-from support import assert_close, sine
+from support import assert_close, assert_order, manufacture, sine
 
 import jaxfrac as jf
 from jaxfrac._solve import request
@@ -37,6 +38,20 @@ def test_the_error_at_saved_times_is_within_the_tolerance(alpha, log_p, q, initi
 def test_float32_meets_its_tolerance(name):
     with jax.enable_x64(False):
         assert error_ratio(CASES[name](), 1e-4, saved=True)[0] < 1
+
+
+def test_the_tightest_tolerance_is_met_near_order_one():
+    times, rate = np.geomspace(1e-6, 1, 50), (64 * np.sin(np.pi / 64)) ** 2
+    solution = jf.solve(jf.Problem((0, 1), 0.9, initial=sine), jf.Adaptive(1.0, 1e-11), SPACE)
+    exact = mittag_leffler(-rate * times**0.9, 0.9, 1.0).real
+    np.testing.assert_allclose(solution(0.5, times), exact, rtol=1e-11)
+
+
+def test_a_source_that_is_singular_at_the_start_is_followed():
+    problem = jf.Problem((0, 1), 1.0, source=lambda x, t: t**-0.5, boundary=jf.Neumann())
+    times = np.geomspace(1e-6, 1, 50)
+    solution = jf.solve(problem, jf.Adaptive(1.0, 1e-6), SPACE)
+    np.testing.assert_allclose(solution(0.5, times), 2 * times**0.5, rtol=1e-6)
 
 
 def test_the_flux_through_a_wall_that_is_switched_on_does_not_ring():
@@ -81,16 +96,15 @@ def test_float32_takes_values_of_1e22():
     assert_close(solution.u[0], case.values(np.linspace(0, 1, 33), [1.0], 32)[0], 1e-4)
 
 
-def test_the_mesh_of_the_user_gives_a_high_order():
-    case = Rod(alpha=0.6, diffusion=0.1, wave=1.0)
-    x, times = np.linspace(0, 1, 33), np.linspace(3, 4, 40)
-    expected, errors = case.values(x, times, 32), []
-    for steps in (8, 16):
-        time = jf.Steps(np.linspace(0, 4, steps + 1))
-        solution = jf.solve(case.problem(), time, SPACE, scheme="radau")
+def test_the_mesh_of_the_user_gives_order_seven_between_its_nodes():
+    problem, exact = manufacture([(0, 1)], 0.6, lambda x: 1 + x**2, (7,))
+    times, errors = np.linspace(0.5, 1, 400), []
+    for steps in (4, 8):
+        time = jf.Steps(np.linspace(0, 1, steps + 1))
+        solution = jf.solve(problem, time, SPACE, scheme="radau")
         np.testing.assert_array_equal(solution.t, time.times)
-        errors.append(abs(solution(x[None], times[:, None]) - expected).max())
-    assert errors[1] < errors[0] / 2**6
+        errors.append(abs(solution(0.5, times) - exact(0.5, times)).max())
+    assert_order(errors, 7)
 
 
 def test_a_steep_graded_mesh_is_right_at_its_earliest_nodes():

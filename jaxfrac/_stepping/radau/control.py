@@ -125,9 +125,9 @@ class ErrorControl(eqx.Module):
         lasting = tails * jnp.minimum(lateness, 1) ** (method.stages * jnp.minimum(2 - highest, 1))
         if self.is_forced:
             first = self.first_shares[span.segment] * span.length(edges)
-            lasting = jnp.maximum(
-                lasting, self._missed_impulse(system, trial, first) * size / first
-            )
+            impulse = self._missed_impulse(system, trial, first) * size / first
+            # The forcing may be singular where a segment starts, and its stages do not see that.
+            lasting = jnp.maximum(lasting, impulse * jnp.where(span.start == 0, 64, 1))
         return jnp.max(jnp.minimum(tails, lasting) / tolerances), sizes
 
     def _tolerances(self, sizes: Array, peaks: Array, is_early: Array) -> Array:

@@ -21,7 +21,7 @@ from .tableau import tableau
 # Below one, rates thin out doubly exponentially (McLean 2018), to exp(-28) at this abscissa.
 _FIRST = -3.2
 # If the rates do not reach far enough, the fastest spread out, over about this many of them.
-_BEND_WIDTH = 3.0
+_BEND_WIDTH = 2.2
 
 
 class Needs(NamedTuple):
@@ -45,8 +45,10 @@ class Rates(eqx.Module):
         # The rule's error is about 5 exp(-pi**2 / spacing), and a tail magnifies it.
         spacing = jnp.minimum(np.pi**2 / jnp.log(300 / needs.tolerance), 0.55)
         x = _FIRST + spacing * real(np.arange(needs.size - 1))
-        bend = (x - jnp.minimum(needs.exact_to + 6, x[-12])) / (spacing * _BEND_WIDTH)
-        ramp, slope = _BEND_WIDTH * jax.nn.softplus(bend), jax.nn.sigmoid(bend)
+        bend = (x - jnp.minimum(needs.exact_to + 6, x[-16])) / (spacing * _BEND_WIDTH)
+        # The spacing must have settled by the last rate, since the faster ones are summed with it.
+        slope = lax.erfc(-bend / 2**0.5) / 2
+        ramp = _BEND_WIDTH * (bend * slope + jnp.exp(-(bend**2) / 2) / (2 * np.pi) ** 0.5)
         fastest = jnp.minimum(needs.fastest, 0.9 * float(np.log(np.finfo(real_dtype()).max)))
         stretch = jnp.maximum(fastest - x[-1], 0) / ramp[-1]
         logarithms = x - jnp.exp(-x) + stretch * ramp

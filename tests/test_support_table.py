@@ -1,0 +1,96 @@
+"""The manual's table of what works with what is true, cell by cell."""
+
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import SQUARE, sine
+
+import jaxfrac as jf
+
+PAGE = (Path(__file__).parents[1] / "docs" / "choosing.md").read_text(encoding="utf-8")
+TABLE = {
+    row: [cell == "yes" for cell in cells.replace("|", " ").split()]
+    for row, cells in re.findall(r"^\| (.+?) ((?:\| (?:yes|no) ){4})\|$", PAGE, re.MULTILINE)
+}
+SPACES = jf.FiniteVolume(32), jf.FiniteDifference(32), jf.Haar(32)
+
+
+def line(domain=(0, 1), alpha=0.6, **fields):
+    return jf.Problem(domain, alpha, **({"diffusion": 0.2, "initial": sine} | fields))
+
+
+def on_the_right(condition):
+    return {"left": jf.Dirichlet(), "right": condition}
+
+
+def exchange(u, x, t):
+    return {"a": u["b"] - u["a"], "b": u["a"] - u["b"]}
+
+
+PROBLEMS = {
+    "Several orders, flow, reactions, kernels": lambda: line(
+        alpha=(0.9, 0.4),
+        velocity=0.5,
+        nonlinear=lambda u, x, t: -(u**2),
+        memory=jf.Memory(weight=-0.1, singularity=0.3, acts_on="laplacian"),
+    ),
+    "Two axes, with a diffusion for each": lambda: line(SQUARE, diffusion=(0.1, 0.2)),
+    "Three axes": lambda: line([(0, 1)] * 3),
+    "Cylinders and spheres, from r = 0 too": lambda: line(
+        geometry="spherical", initial=lambda r: 1 - r**2
+    ),
+    "`conservative=True`, with smooth coefficients": lambda: line(
+        conservative=True, diffusion=lambda x: 0.1 + x / 5, velocity=lambda x: x
+    ),
+    "`conservative=True`, with arrays on the grid": lambda: line(
+        conservative=True, diffusion=np.linspace(0.1, 0.3, 32)
+    ),
+    "`Piecewise` in space": lambda: line(reaction=jf.Piecewise([0.3], [1.0, 0.0])),
+    "`Piecewise` in time, and `Gridded`": lambda: line(
+        source=jf.Piecewise([0.3], [1.0, 0.0], "t"), reaction=jf.Gridded([0, 1], x=[0, 1])
+    ),
+    "`Point`": lambda: line(source=jf.Point(0.3)),
+    "`Flux`": lambda: line(velocity=-0.2, boundary=on_the_right(jf.Flux(0.1))),
+    "`Flux` with storage": lambda: line(boundary=on_the_right(jf.Flux(0.1, storage=0.5))),
+    "`Robin` whose a or b varies": lambda: line(
+        boundary=on_the_right(jf.Robin(lambda x, t: 1 + t, 1.0))
+    ),
+    "Coefficients that depend on time": lambda: line(
+        diffusion=lambda x, t: 0.1 + t / 5, velocity=lambda x, t: t, reaction=lambda x, t: x * t
+    ),
+    "Orders above 1": lambda: line(alpha=1.5, initial_rate=sine),
+    "An order that varies smoothly": lambda: line(alpha=lambda x: 0.4 + x / 2),
+    "`Nonlinear` diffusion": lambda: line(
+        diffusion=jf.Nonlinear(lambda u, x, t: 0.1 + u / 5), conservative=True
+    ),
+    "`Nonlinear` memory": lambda: line(
+        memory=jf.Memory(acts_on=jf.Nonlinear(lambda u, x, t: u**2))
+    ),
+    "`System`": lambda: jf.System({"a": line(), "b": line(diffusion=0, initial=jnp.cos)}, exchange),
+}
+CELLS = [*((jf.Adaptive(1.0), space) for space in SPACES), (jf.Graded(1.0, 64), SPACES[0])]
+
+
+def test_every_row_has_a_problem():
+    assert list(TABLE) == list(PROBLEMS)
+
+
+@pytest.mark.parametrize("row", TABLE)
+def test_each_cell_gives_a_solver_or_names_one_that_works(row):
+    """Solvers are traced but not compiled; the tests of each feature check its numbers."""
+    for works, (time, space) in zip(TABLE[row], CELLS, strict=True):
+
+        def run(time=time, space=space):
+            return jf.solve(PROBLEMS[row](), time, space, save_at=1.0).t
+
+        if works:
+            assert jax.eval_shape(run).shape == (1,)
+        else:
+            with pytest.raises(
+                ValueError, match="Adaptive" if time != CELLS[0][0] else "FiniteVolume"
+            ):
+                run()
