@@ -4,11 +4,11 @@ import dataclasses
 import inspect
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from .arguments import is_traced
+from .pytrees import Record
 
 
 def brief(value: Any) -> str:
@@ -29,7 +29,7 @@ def brief(value: Any) -> str:
     return repr(value)
 
 
-class Specification(eqx.Module):
+class Specification(Record):
     """A pytree that prints as its constructor call, without the defaults."""
 
     def __repr__(self) -> str:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxfrac._core.arguments import Absent
 from jaxfrac._core.numerics import real
+from jaxfrac._core.pytrees import Record
 
 from .boundary import SIDES, Condition, Dirichlet, Flux, Neumann, Periodic, by_axis
 from .fields import (
@@ -32,7 +33,7 @@ from .recording import as_real_scalar, call_traced, to_coefficient, to_field, to
 from .system import System
 
 
-class Side(eqx.Module):
+class Side(Record):
     """`a u + b du/dn = value`, or if `is_flux`, `-J . n = value - storage du/dt`. None is zero."""
 
     a: Field | None = None
@@ -54,7 +55,7 @@ class Kernel(eqx.Module):
     medium: Formula | None = None  # Of (u, x[, y, z], t), in place of u.
 
 
-class Equation(eqx.Module):
+class Equation(Record):
     domain: tuple[tuple[Any, Any], ...]
     # The volume element is r**radial_power dr along the first axis.
     radial_power: int = eqx.field(static=True)
@@ -111,7 +112,7 @@ class Equation(eqx.Module):
         return [f for f in fields_in(timed) if f.reads(-1) and not isinstance(f, Medium)]
 
 
-class Model(eqx.Module):
+class Model(Record):
     """The equations that are solved together: one problem, or the members of a system."""
 
     members: tuple[Equation, ...]

@@ -18,11 +18,12 @@ from jax import Array
 
 from jaxfrac._core.containment import contained
 from jaxfrac._core.numerics import leading, real, real_dtype
+from jaxfrac._core.pytrees import Record
 
 from .tracing.program import Program
 
 
-class Table(eqx.Module):
+class Table(Record):
     """A field given by its values: one number, or one for each point of the grid."""
 
     values: Any
@@ -33,7 +34,7 @@ class Table(eqx.Module):
         return argument >= 0 and np.ndim(self.values) > 0
 
 
-class Function(eqx.Module):
+class Function(Record):
     """A field that can be read anywhere."""
 
     @abc.abstractmethod
@@ -171,7 +172,7 @@ class Product(Function):
         return tuple(edges for function in functions for edges in function.jumps(argument))
 
 
-class Delta(eqx.Module):
+class Delta(Record):
     """Dirac's delta at a point, times an amount that may depend on time."""
 
     at: tuple[Any, ...]
@@ -181,7 +182,7 @@ class Delta(eqx.Module):
         return argument >= 0 or self.amount.reads(-1)
 
 
-class Medium(eqx.Module):
+class Medium(Record):
     """A function of the solution, with the arguments `(x[, y, z], u, t)`."""
 
     function: Formula

@@ -3,13 +3,13 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from jaxfrac._core.arguments import is_traced
 from jaxfrac._core.compilation import FrugalJit
 from jaxfrac._core.numerics import real
+from jaxfrac._core.pytrees import Record
 from jaxfrac._core.sharding import REPLICATED, layout_in_time, with_compiler_layout
 from jaxfrac._core.status import failure
 from jaxfrac._model.equation import Model
@@ -20,7 +20,7 @@ from jaxfrac._stepping.interface import Run, Stepper
 from .solution import Solution
 
 
-class Request(eqx.Module):
+class Request(Record):
     model: Model
     stepper: Stepper
     space: Space

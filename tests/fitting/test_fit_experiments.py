@@ -192,7 +192,8 @@ def test_a_jump_in_space_is_diagnosed_and_its_cure_works():
     data = jf.Observations(t=1.0, x=x, u=u, sigma=1e-3)
     with pytest.warns((RuntimeWarning, UserWarning)) as caught:
         blind = jf.fit(lambda w: released_box(lambda x: x < w, jf.FiniteDifference(64)), 0.5, data)
-    assert "exactly zero" in str(caught[0].message) and "Piecewise" in blind.message
+    assert any("exactly zero" in str(warning.message) for warning in caught)
+    assert "Piecewise" in blind.message
     assert "identifiable" not in blind.summary()
 
     def cured(w):

@@ -286,6 +286,14 @@ def test_an_order_for_each_grid_point_warns():
     assert_quiet(line(orders, capacity=[1 / 16] * 16), TIME, Haar(16))
 
 
+def test_a_repeated_solve_warns_again_and_a_changed_array_is_judged_anew():
+    p = np.ones(100)
+    assert_quiet(line(diffusion=p), TIME, FiniteVolume(100))
+    p[50:] = 0.1
+    for _ in range(2):
+        assert_warns("diffusion jumps", line(diffusion=p), TIME, FiniteVolume(100))
+
+
 def test_a_warning_names_the_member_of_a_system_and_the_line_that_solves():
     members = {"a": line(), "b": line(diffusion=layers(0))}
     system = jf.System(members, lambda u, x, t: {"a": u["b"]})

@@ -4,11 +4,15 @@ They are judged before the solve, in NumPy, and aim at errors of a few percent o
 transformation hides is NaN here, and no comparison with it holds, so it passes in silence.
 """
 
+import functools
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
+import jax
 import numpy as np
 
+from jaxfrac._core.numerics import real_dtype
 from jaxfrac._model.problem import Problem
 from jaxfrac._model.system import System
 from jaxfrac._solve.request import Request
@@ -22,9 +26,12 @@ from .ringing import low_sigma, ringing
 from .rounding import drifting_level, hidden_accuracy
 from .survey import Survey
 from .transport import high_peclet, rough_diffusion
+from .values import is_number
 
 __all__ = ["warn_of_names", "warn_of_risks", "with_watched_jumps"]
 
+# A request is judged only once, unless it holds an array of more numbers than this.
+_REMEMBERED_SIZE = 2**14
 _ON_THE_GRID = (
     rough_diffusion,
     unresolved_kinks,
@@ -42,6 +49,26 @@ def warn_of_names(problem: Problem | System) -> None:
 
 
 def warn_of_risks(request: Request) -> None:
+    leaves, structure = jax.tree.flatten(request)
+    if not all(map(_is_small_and_plain, leaves)):
+        return _warn(_risks(request))
+    numbers = tuple((a.dtype, a.shape, a.tobytes()) for a in map(np.asarray, leaves))
+    _warn(_remembered(structure, numbers, real_dtype()))
+
+
+def _is_small_and_plain(leaf: Any) -> bool:
+    if isinstance(leaf, jax.core.Tracer) or np.size(leaf) > _REMEMBERED_SIZE:
+        return False
+    return not isinstance(leaf, jax.Array) or (leaf.is_fully_addressable and is_number(leaf))
+
+
+@functools.lru_cache(maxsize=64)
+def _remembered(structure: Any, numbers: Any, precision: np.dtype) -> Any:
+    leaves = [np.frombuffer(content, dtype).reshape(shape) for dtype, shape, content in numbers]
+    return _risks(jax.tree.unflatten(structure, leaves))
+
+
+def _risks(request: Request) -> list[tuple[str | None, str]]:
     found: list[tuple[str | None, str]] = []
     with np.errstate(all="ignore"):
         surveys = Survey.of(request)
@@ -54,7 +81,7 @@ def warn_of_risks(request: Request) -> None:
             )
             found += [(name, text) for check in checks for text in check(survey)]
         found += [(None, text) for text in hidden_accuracy(surveys[0])]
-    _warn(found)
+    return found
 
 
 def _warn(found: Iterable[tuple[str | None, str]]) -> None:

@@ -29,8 +29,16 @@ def low_sigma(survey: Survey) -> Iterator[str]:
 
 
 def ringing(survey: Survey) -> Iterator[str]:
+    equation = survey.equation
+    is_level = not any(
+        field.reads(axis) for field in equation.initial for axis in range(survey.rank)
+    )
+    if is_level and not any(
+        side.a and (side.value or survey.typical(equation.initial[0])) for side in equation.walls
+    ):
+        return
     nodes, rings = survey.timeline.nodes, survey.timeline.rings
-    if nodes is None or rings is None or not survey.t_end > 0:
+    if nodes is None or rings is None or not rings[0] or not survey.t_end > 0:
         return
     # The first moments are left out, unless they are asked for.
     saved = known(survey.t_end / 8 if survey.request.save_at is None else survey.request.save_at)

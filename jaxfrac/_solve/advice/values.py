@@ -38,7 +38,7 @@ def landmarks(field: Any, low: float, high: float) -> np.ndarray:
         known(constant).ravel()
         for formula in nodes_of_kind(field, Formula)
         for constant in formula.constants
-        if constant.size <= 16 and _is_number(constant)
+        if constant.size <= 16 and is_number(constant)
     ]
     places = np.concatenate([[0.0], *numbers])
     return np.array(sorted({place for place in [*places, *-places] if low <= place <= high})[:32])
@@ -65,7 +65,7 @@ def jump_sizes(values: np.ndarray, stride: int) -> np.ndarray:
     return abs(values) / 3
 
 
-def _is_number(constant: Any) -> bool:
+def is_number(constant: Any) -> bool:
     return not jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key) and (
         constant.dtype.kind != "c"
     )
@@ -73,7 +73,7 @@ def _is_number(constant: Any) -> bool:
 
 def _formula(formula: Formula, arguments: Sequence[Any]) -> np.ndarray:
     program = formula.program
-    if not all(map(_is_number, formula.constants)):
+    if not all(map(is_number, formula.constants)):
         return np.array(np.nan)
     constants = list(map(known, formula.constants))
     pairs = zip(constants, formula.constants, strict=True)

@@ -12,6 +12,7 @@ from jaxfrac._core import status as rules
 from jaxfrac._core.arguments import known
 from jaxfrac._core.containment import ALL_FINITE, unless_failed
 from jaxfrac._core.numerics import real
+from jaxfrac._core.pytrees import Record
 from jaxfrac._core.status import Inspector, Status, positive
 from jaxfrac._model.equation import Equation, Model
 from jaxfrac._model.fields import any_reads
@@ -36,7 +37,7 @@ from .plan import make_plan
 from .stabilise import stabilise
 
 
-class BlockStepper(eqx.Module):
+class BlockStepper(Record):
     time: FixedTime
     new_breaks: Any
     scheme: Scheme

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxfrac._core.arguments import as_count, as_scalar, is_traced
 from jaxfrac._core.display import Specification
 from jaxfrac._core.numerics import epsilon, real, single_precision
+from jaxfrac._core.pytrees import Record
 from jaxfrac._core.status import Inspector, Rule, Status, not_negative, positive
 from jaxfrac._model.equation import Model
 from jaxfrac._stepping.interface import Timeline
@@ -96,7 +97,7 @@ class Adaptive(Specification):
         return dataclasses.replace(self, rtol=rtol, atol=atol, max_steps=most)
 
 
-class ToTolerance(eqx.Module):
+class ToTolerance(Record):
     time: Adaptive
     new_breaks: Any
     room: int = eqx.field(static=True, default=1)  # Times the usual.

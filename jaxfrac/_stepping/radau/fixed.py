@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxfrac._core.numerics import real, single_precision
+from jaxfrac._core.pytrees import Record
 from jaxfrac._core.status import Inspector, Status
 from jaxfrac._model.equation import Model
 from jaxfrac._stepping.interface import Timeline
@@ -27,7 +28,7 @@ from .tableau import tableau
 _KERNEL_TOLERANCE = 1e-3
 
 
-class OnMesh(eqx.Module):
+class OnMesh(Record):
     time: FixedTime
     new_breaks: Any
 

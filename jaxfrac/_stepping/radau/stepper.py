@@ -12,6 +12,7 @@ from jax import lax
 from jaxfrac._core.containment import unless_failed
 from jaxfrac._core.derivatives import with_derivatives
 from jaxfrac._core.numerics import real
+from jaxfrac._core.pytrees import Record
 from jaxfrac._core.status import Inspector, Status, positive
 from jaxfrac._model.equation import Model
 from jaxfrac._space.interface import Space
@@ -30,7 +31,7 @@ from .step import Dynamics
 from .tableau import tableau
 
 
-class RadauStepper(eqx.Module):
+class RadauStepper(Record):
     plan: Plan
     solver: LinearSolver
     progress: bool = eqx.field(static=True)
