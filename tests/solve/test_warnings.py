@@ -49,7 +49,7 @@ def test_layers_without_the_conservative_form_warn(space, width):
         jf.Gridded([1.0, 0.1], x=[0.499, 0.501]),
         np.repeat([1.0, 0.1], 50),
         lambda x: jnp.interp(x, jnp.array([0.499, 0.501]), jnp.array([1.0, 0.1])),
-        lambda x: jnp.where(abs(x - 0.503) < 0.002, 0.01, 1.0),
+        lambda x: jnp.where(abs(x - 0.505) < 0.005, 0.01, 1.0),
         lambda x, t: jnp.where(x < t, 1.0, 0.1),
     ],
     ids=["Piecewise", "Gridded", "array", "compiled", "thin", "moving"],
@@ -57,6 +57,17 @@ def test_layers_without_the_conservative_form_warn(space, width):
 def test_a_jump_in_the_diffusion_is_seen_however_it_is_stated(p):
     assert_warns("diffusion jumps", line(diffusion=p), TIME, FiniteVolume(100))
     assert_quiet(line(diffusion=p, conservative=True), TIME, FiniteVolume(100))
+
+
+@on_every_space
+def test_a_barrier_that_the_grid_passes_over_warns(space):
+    def slab(p):
+        return line(diffusion=p, conservative=True), TIME, space
+
+    barrier = slab(lambda x: 1 - 0.9999 * jnp.exp(-(((x - 0.5038) / 1e-4) ** 8)))
+    assert_warns("resolve the diffusion.*Piecewise", *barrier)
+    assert_quiet(*slab(layers(0.03)))
+    assert_quiet(*slab(lambda x: x * (1 - x) + 1e-9))
 
 
 def test_an_inclusion_is_seen_in_2d():

@@ -179,6 +179,7 @@ def test_a_pulse_of_seconds_in_a_record_of_days_warns_until_the_steps_can_follow
     [
         lambda width: lambda x, t: 1.0 * (t > 0.6) * (t < 0.6 + width),
         lambda width: lambda x, t: 1.0 * (abs(t - 0.6 - width / 2) < width / 2) + t,
+        lambda width: lambda x, t: 1.0 * (abs(60 * t - 36 - 30 * width) < 30 * width),
         lambda width: lambda x, t: x * jnp.exp(-((8 * (t - (0.6 + width / 2)) / width) ** 2)),
     ],
 )

@@ -16,6 +16,7 @@ from .program import Program
 
 # Larger arrays, as in a network, would be held once for each point.
 _LARGEST = 64
+_SIGNED = {"add", "sub", "lt", "le", "gt", "ge"}
 
 
 def interpret(program: Program, constants: Sequence[Any], arguments: Sequence[Any]) -> np.ndarray:
@@ -27,6 +28,32 @@ def interpret(program: Program, constants: Sequence[Any], arguments: Sequence[An
     block = Block(tuple(range(program.arity)), program.operations, (program.result,))
     with np.errstate(all="ignore"):
         return np.asarray(_run(block, slots, points, rank)[0], float)
+
+
+def crossings(
+    program: Program, constants: Sequence[Any], argument: int, places: np.ndarray
+) -> list[float]:
+    """Where sums and comparisons that read only this argument change sign, between `places`."""
+    reads, found = program.dependencies(), []
+    own = [
+        step
+        for step in program.operations
+        if step.outputs and reads[step.outputs[0]] <= {argument % program.arity}
+    ]
+    signed = [s for s in own if s.primitive.name in _SIGNED and reads[s.outputs[0]]]
+    if not signed:
+        return []
+    block = Block(
+        (argument % program.arity,), tuple(own), tuple(i for s in signed for i in s.inputs)
+    )
+    slots = {k: _constant(c, 1) for k, c in zip(program.constant_slots, constants, strict=True)}
+    operands = _run(block, slots, [places], 1)
+    for step, left, right in zip(signed, operands[::2], operands[1::2], strict=True):
+        gaps = np.add(left, right * (1.0 if step.primitive.name == "add" else -1.0))
+        for gap in gaps.reshape(-1, gaps.shape[-1]):
+            k = np.flatnonzero((gap[1:] > 0) != (gap[:-1] > 0))
+            found += list(places[k] + (places[k + 1] - places[k]) * gap[k] / (gap[k] - gap[k + 1]))
+    return found
 
 
 def _constant(value: Any, rank: int) -> np.ndarray:

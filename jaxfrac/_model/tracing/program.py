@@ -41,7 +41,7 @@ class Program:
     @functools.cached_property
     def reads(self) -> frozenset[int]:
         """The positions of the arguments on which the result depends."""
-        return self._dependencies()[self.result]
+        return self.dependencies()[self.result]
 
     def jumps(self, argument: int) -> Jumps:
         """The constants that meet this argument in a comparison, a rounding or a choice of branch.
@@ -57,7 +57,7 @@ class Program:
 
     def factorise(self, argument: int) -> "tuple[Program, Program] | None":
         """Split into f(other arguments) * g(argument), if the function is written that way."""
-        reads = self._dependencies()
+        reads = self.dependencies()
         rest, own = [], []
         for operation in self.operations:
             used = reads[operation.outputs[0]] if operation.outputs else frozenset()
@@ -79,7 +79,7 @@ class Program:
 
         `(lag / tau)**0.5` is read at lag 0, where JAX's derivative in tau is zero times infinity.
         """
-        reads = self._dependencies()
+        reads = self.dependencies()
         operations = tuple(
             step if any(reads[i] & exempt for i in _bases(step)) else _capped(step)
             for step in self.operations
@@ -98,7 +98,8 @@ class Program:
         inputs = [Influence(varies=i == argument % self.arity) for i in range(self.arity)]
         return follow(self._block, constants, inputs)[0]
 
-    def _dependencies(self) -> dict[int, frozenset[int]]:
+    def dependencies(self) -> dict[int, frozenset[int]]:
+        """For each slot, the positions of the arguments on which it depends."""
         reads = {slot: frozenset({slot}) for slot in range(self.arity)}
         reads |= dict.fromkeys(self.constant_slots, frozenset())
         for operation in self.operations:

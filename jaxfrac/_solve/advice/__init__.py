@@ -25,7 +25,7 @@ from .resolution import unresolved_in_space
 from .ringing import low_sigma, ringing
 from .rounding import drifting_level, hidden_accuracy
 from .survey import Survey
-from .transport import high_peclet, rough_diffusion
+from .transport import high_peclet, rough_diffusion, thin_layers
 from .values import is_number
 
 __all__ = ["warn_of_names", "warn_of_risks", "with_watched_jumps"]
@@ -34,6 +34,7 @@ __all__ = ["warn_of_names", "warn_of_risks", "with_watched_jumps"]
 _REMEMBERED_SIZE = 2**14
 _ON_THE_GRID = (
     rough_diffusion,
+    thin_layers,
     unresolved_kinks,
     leaking_walls,
     high_peclet,

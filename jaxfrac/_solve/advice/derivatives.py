@@ -160,7 +160,7 @@ def _moving(
     for k, span in enumerate(
         ranges
     ):  # A small inclusion is likely to lie at the formula's numbers.
-        marks = landmarks(formula, *span)[: _LINES // 2]
+        marks = landmarks(formula, k, *span)[: _LINES // 2]
         lines[k, : len(marks)] = marks
 
     def along(formula: Formula) -> Lines:
@@ -173,7 +173,7 @@ def _moving(
 
     low, high = ranges[position]
     places = with_neighbours(
-        np.linspace(low, high, _SAMPLES), landmarks(formula, low, high), low, high
+        np.linspace(low, high, _SAMPLES), landmarks(formula, position, low, high), low, high
     )
     values = along(formula)(places)
     brackets = find_jumps(along(formula), places, values, 0.01 * np.ptp(values))

@@ -54,12 +54,12 @@ def _history(survey: Survey, datum: Datum, shift: float = 0.0) -> Lines | None:
     point = np.array(survey.places(48 if free else 1, wall))
     if free:
         # A narrow source is likely to sit at the formula's own numbers.
-        marks = np.meshgrid(*(landmarks(field, *survey.domain[axis])[:8] for axis in free))
+        marks = np.meshgrid(*(landmarks(field, axis, *survey.domain[axis])[:8] for axis in free))
         marked = np.repeat(point[:, :1], marks[0].size, 1)
         marked[free] = np.reshape(marks, (len(free), -1)) + 1e-7 * survey.lengths[free, None]
         point = np.concatenate([point, marked], 1)
         times = end * ((np.arange(12) + 0.382) / 12) ** 2
-        times = with_neighbours(times, landmarks(field, 0, end), 0, end)
+        times = with_neighbours(times, landmarks(field, -1, 0, end), 0, end)
         values = finite(survey.read(field, list(point[:, None]), times[:, None]))
         point = point[:, list({abs(values).max(0).argmax(), np.ptp(values, axis=0).argmax()})]
         point[free] += shift * survey.lengths[free, None]
@@ -77,7 +77,7 @@ def _on_mesh(survey: Survey, datum: Datum, function: Lines, nodes: np.ndarray) -
         return None
     count = max(math.ceil(_SAMPLES / len(sizes)), 2 * degree + 2)
     times = (nodes[:-1, None] + sizes[:, None] * ((np.arange(count) + 0.5) / count)).ravel()
-    marks = with_neighbours(times[:1], landmarks(datum.field, 0, nodes[-1]), 0, nodes[-1])
+    marks = with_neighbours(times[:1], landmarks(datum.field, -1, 0, nodes[-1]), 0, nodes[-1])
     every = np.append(times, marks)
     samples = function(every) - _level(survey, datum)
     peaks = abs(samples).max(1)
@@ -191,7 +191,7 @@ def _narrow_pulse(survey: Survey, datum: Datum, function: Lines) -> str | None:
     """A pulse on a quiet background, with no break near enough to draw the steps to it."""
     end, reach = survey.t_end, survey.t_end / _SCOUTS / 2
     times = end * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-    times = with_neighbours(times, landmarks(datum.field, 0, end), 0, end)
+    times = with_neighbours(times, landmarks(datum.field, -1, 0, end), 0, end)
     values = function(times)
     line = values[:, np.ptp(values, axis=0).argmax()]
     least = 0.05 * np.ptp(line)

@@ -185,7 +185,7 @@ def _hides_spike(
 ) -> bool:
     """A peak that is too narrow for any sample, but lies at one of the formula's own numbers."""
     # Not on the number itself, where an integrable singularity or a stray value may sit.
-    places = {k: landmarks(field, *survey.domain[k]) + 1e-9 * survey.lengths[k] for k in axes}
+    places = {k: landmarks(field, k, *survey.domain[k]) + 1e-9 * survey.lengths[k] for k in axes}
     if not all(map(len, places.values())):
         return False
     places = {k: np.minimum(line, survey.domain[k, 1]) for k, line in places.items()}

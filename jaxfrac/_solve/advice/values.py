@@ -1,5 +1,6 @@
 """The values of a function, in NumPy. Its arguments broadcast, and have one rank."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Sequence
@@ -11,8 +12,8 @@ from jax import Array
 
 from jaxfrac._core.arguments import known
 from jaxfrac._core.numerics import real_dtype
-from jaxfrac._model.fields import Drift, Formula, Interpolant, Layers, nodes_of_kind
-from jaxfrac._model.tracing.interpreter import interpret
+from jaxfrac._model.fields import Drift, Formula, Interpolant, Layers
+from jaxfrac._model.tracing.interpreter import crossings, interpret
 
 # What NumPy cannot run is compiled once, for this many points.
 _BATCH = 4096
@@ -32,16 +33,15 @@ def values_of(function: Any, arguments: Sequence[Any]) -> np.ndarray:
     return np.array(np.nan)
 
 
-def landmarks(field: Any, low: float, high: float) -> np.ndarray:
-    """A formula's own numbers that lie in a range. A narrow peak or a jump is often at one."""
-    numbers = [
-        known(constant).ravel()
-        for formula in nodes_of_kind(field, Formula)
-        for constant in formula.constants
-        if constant.size <= 16 and is_number(constant)
-    ]
-    places = np.concatenate([[0.0], *numbers])
-    return np.array(sorted({place for place in [*places, *-places] if low <= place <= high})[:32])
+def landmarks(field: Any, argument: int, low: float, high: float) -> np.ndarray:
+    """Likely places of a narrow peak or a jump: the zeros of a formula's terms, and its numbers."""
+    places = [0.0]
+    if isinstance(field, Formula) and all(map(is_number, field.constants)):
+        constants = list(map(known, field.constants))
+        with contextlib.suppress(NotImplementedError):
+            places += crossings(field.program, constants, argument, np.linspace(low, high, 17))
+        places += [abs(float(constant)) for constant in constants if not constant.ndim]
+    return np.array([place for place in dict.fromkeys(places) if low <= place <= high][:32])
 
 
 def scattered(count: int, rank: int) -> np.ndarray:
