@@ -47,8 +47,8 @@ class Adaptive(Specification):
 
     That holds at the times in `save_at`, or else at every time later than a millionth of a segment
     after its start; so `save_at` also saves steps. max|u| is over the grid at that time, down to a
-    millionth of its peak or to rounding, so tails are right too. The error from the grid is another matter, which
-    `estimate_error` shows.
+    millionth of its peak or to rounding, so tails are right too. The error from the grid is
+    another matter, which `estimate_error` shows.
 
     Args:
         t_end: The final time.
