@@ -135,7 +135,10 @@ class ErrorControl(eqx.Module):
         # At first, a member that only the others drive is nothing beside them.
         floor = jnp.maximum(floor, jnp.where(is_early, _DEPTH * peaks.max(), 0))
         rounding = epsilon() * (30 * peaks + peaks.max()) + jnp.finfo(sizes.dtype).tiny
-        return jnp.maximum(self.atol + self.rtol * jnp.maximum(sizes, floor), rounding)
+        # The errors at the steps' ends are about the square of the tolerance, but they add up, as
+        # in a front's position or a wave's phase. This keeps hundreds of them within a loose one.
+        rtol = jnp.minimum(self.rtol, 2e-3 * jnp.sqrt(self.rtol))
+        return jnp.maximum(self.atol + rtol * jnp.maximum(sizes, floor), rounding)
 
     def _missed_impulse(self, system: StageSystem, trial: Trial, first: Array) -> Array:
         """How far u would move by the time `first`, if the forcing's last coefficient lasted."""

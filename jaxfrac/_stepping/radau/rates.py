@@ -43,7 +43,7 @@ class Rates(eqx.Module):
     @staticmethod
     def build(needs: Needs, t_end: Array) -> "Rates":
         # The rule's error is about 5 exp(-pi**2 / spacing), and a tail magnifies it.
-        spacing = jnp.minimum(np.pi**2 / jnp.log(300 / needs.tolerance), 0.55)
+        spacing = jnp.minimum(np.pi**2 / jnp.log(3000 / needs.tolerance), 0.55)
         x = _FIRST + spacing * real(np.arange(needs.size - 1))
         bend = (x - jnp.minimum(needs.exact_to + 6, x[-16])) / (spacing * _BEND_WIDTH)
         # The spacing must have settled by the last rate, since the faster ones are summed with it.
