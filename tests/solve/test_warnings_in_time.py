@@ -96,6 +96,7 @@ def test_the_warning_of_a_fast_wall_comes_with_an_error_of_a_few_percent():
         (lambda f: line(boundary=jf.Neumann(f)), "boundary value"),
         (lambda f: line(source=lambda x, t: f(x, t) * (abs(x - 0.5) < 0.25)), "source"),
         (lambda f: line(velocity=f), "velocity"),
+        (lambda f: line(nonlinear=lambda u, x, t: f(x, t) * u * x), "Nonlinear"),
         (lambda f: line(diffusion=lambda x, t: 2 + f(x, t)), "diffusion"),
         (lambda f: line(source=jf.Point(0.5, lambda t: f(0, t))), "source"),
         (lambda f: driven(jf.Gridded(f(0, t := np.linspace(0, 1, 999)), t=t)), "boundary value"),

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -22,9 +23,18 @@ _SCOUTS = 500
 
 
 def unresolved_in_time(survey: Survey) -> Iterator[str]:
+    in_u: list[Any] = [survey.equation.nonlinear]
+    in_u += survey.request.model.coupling or () if survey is survey.others[0] else ()
+    terms = [
+        Datum(
+            "the coupling" if k else "nonlinear", f, u=(0.5,) * (f.program.arity - survey.rank - 1)
+        )
+        for k, f in enumerate(in_u)
+        if f
+    ]
     timed = [
         datum
-        for datum in survey.data
+        for datum in survey.data + terms
         if isinstance(datum.field, Formula | Interpolant | Layers) and datum.field.reads(-1)
     ]
     if not timed or not 0 < survey.t_end < np.inf or np.isnan(survey.timeline.breaks).any():
@@ -47,25 +57,27 @@ def unresolved_in_time(survey: Survey) -> Iterator[str]:
 def _history(survey: Survey, datum: Datum, shift: float = 0.0) -> Lines | None:
     """The field against time, at the places where it is largest and where it changes most."""
     field, wall, end = datum.field, datum.wall, survey.t_end
-    axes = [axis for axis in range(survey.rank) if field.reads(axis)]
+    axes = [axis for axis in range(survey.rank) if field.reads(len(datum.u) + axis)]
     if not np.isfinite(survey.domain[axes]).all():
         return None
     free = [axis for axis in axes if not wall or axis != wall.axis]
     point = np.array(survey.places(48 if free else 1, wall))
     if free:
         # A narrow source is likely to sit at the formula's own numbers.
-        marks = np.meshgrid(*(landmarks(field, axis, *survey.domain[axis])[:8] for axis in free))
+        marks = np.meshgrid(
+            *(landmarks(field, len(datum.u) + k, *survey.domain[k])[:8] for k in free)
+        )
         marked = np.repeat(point[:, :1], marks[0].size, 1)
         marked[free] = np.reshape(marks, (len(free), -1)) + 1e-7 * survey.lengths[free, None]
         point = np.concatenate([point, marked], 1)
         times = end * ((np.arange(12) + 0.382) / 12) ** 2
         times = with_neighbours(times, landmarks(field, -1, 0, end), 0, end)
-        values = finite(survey.read(field, list(point[:, None]), times[:, None]))
+        values = finite(survey.read(field, [*datum.u, *point[:, None]], times[:, None]))
         point = point[:, list({abs(values).max(0).argmax(), np.ptp(values, axis=0).argmax()})]
         point[free] += shift * survey.lengths[free, None]
 
     def function(times: np.ndarray) -> np.ndarray:
-        values = finite(survey.read(field, list(point[:, None]), times[:, None]))
+        values = survey.read(field, [*datum.u, *point[:, None]], times[:, None])
         return np.broadcast_to(values, (len(times), values.shape[1]))
 
     return function
@@ -81,6 +93,8 @@ def _on_mesh(survey: Survey, datum: Datum, function: Lines, nodes: np.ndarray) -
     every = np.append(times, marks)
     samples = function(every) - _level(survey, datum)
     peaks = abs(samples).max(1)
+    if not np.isfinite(peaks).all():
+        return None
     values = samples[: len(times)].reshape(len(sizes), count, -1)
     doses = sizes * peaks[: len(times)].reshape(len(sizes), count).mean(1)
     if isinstance(datum.field, Formula):

@@ -12,7 +12,7 @@ import numpy as np
 from jaxfrac._model.fields import Delta, Field, Formula, Interpolant
 
 from .survey import Survey
-from .values import finite, landmarks
+from .values import landmarks
 
 _MASS = 0.04
 # The mean over a cell misses a wave's value by this part at 7 cells to a wavelength.
@@ -46,11 +46,13 @@ def _unresolved(survey: Survey, name: str, field: Formula | Interpolant) -> Iter
     if cells * 2 ** len(axes) > 4 * confirm:
         return
     held = _as_held(survey, field, axes, times, is_timed)
+    if not np.isfinite(held).all():
+        return
     for samples, share in ((look, 0.5), (confirm, 1.0)):
         parts = max(math.ceil((samples / cells) ** (1 / len(axes))), 2)
         true, peak = _means(survey, field, axes, times, (np.arange(parts) + 0.5) / parts)
         error = _mass_error(survey, axes, held, true, name == "the reaction")
-        if error <= share * _MASS:
+        if not error > share * _MASS:
             break
     cure = (
         "Refine the grid there, or state a spike as a Point and a jump as a Piecewise"
@@ -96,7 +98,7 @@ def _on_product(
 ) -> np.ndarray:
     """(times, x[, y, z]), for the places along some axes."""
     time, *point = np.ix_(times, *(places.get(k, survey.domain[k, :1]) for k in range(survey.rank)))
-    values = finite(survey.read(field, point, time))
+    values = survey.read(field, point, time)
     return np.broadcast_to(values, (len(values), *(part.size for part in point)))
 
 

@@ -9,7 +9,7 @@ from jaxfrac._core.arguments import known
 from jaxfrac._model.fields import Delta
 
 from .survey import Survey, located
-from .values import finite, jump_sizes
+from .values import jump_sizes
 
 # Errors in u, against its range, and in its slope, without and with a jump in the data.
 _IN_VALUE, _IN_SLOPE = 0.02, {False: 0.4, True: 0.12}
@@ -125,7 +125,7 @@ def _with_images(survey: Survey, axis: int, time: float) -> np.ndarray:
             spike = np.arange(len(points)) == abs(points - known(field.at[axis])).argmin()
             u = u + spike / np.diff(edges) * survey.read(field.amount, point)[0]
         else:
-            u = u + finite(survey.read(field, point))[0]
+            u = u + survey.read(field, point)[0]
     shared = int(points[0] == edges[0])  # A point on a wall is its own image.
     images = [u[:, : len(points) - shared], u[:, shared:]]
     for _, end, side in (wall for wall in survey.walls if wall.axis == axis):

@@ -42,6 +42,7 @@ class Datum(NamedTuple):
     name: str
     field: Field
     wall: Wall | None = None
+    u: tuple[float, ...] = ()  # Stand-ins for the values of u that lead its arguments.
 
 
 @dataclasses.dataclass
