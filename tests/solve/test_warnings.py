@@ -1,5 +1,8 @@
 """A problem that would come out wrong gets a warning with its cure, and a sound one gets none."""
 
+import re
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +12,7 @@ from support import SQUARE
 
 import jaxfrac as jf
 from jaxfrac import FiniteDifference, FiniteVolume, Haar
+from jaxfrac._core.status import Status
 
 TIME = jf.Graded(1.0, 64)
 SPACES = FiniteDifference(100), Haar(128), FiniteVolume(100)
@@ -349,3 +353,25 @@ def test_any_one_input_may_be_hidden(time, space):
 
     for hidden in [*({k: leaf} for k, leaf in enumerate(leaves)), dict(enumerate(leaves))]:
         jax.eval_shape(judge, hidden)
+
+
+def test_advice_compiles_nothing():
+    def listen(event, duration, **details):
+        compiled.append("backend_compile" in event)
+
+    compiled, problem = [], by_the_recipe(layers(0.0021))
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        assert_warns("diffusion jumps", problem, jf.Graded(1.0, 61), FiniteDifference(97))
+        assert_warns("kink", *density(lambda x: 1.1 * abs(x)), Haar(512))
+        assert not any(compiled)
+        assert_quiet(line(initial=lambda x: jnp.sum(x ** np.arange(99.0) / 99)), TIME, Haar(512))
+        assert sum(compiled) == 1
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_the_manual_explains_every_status():
+    page = (Path(__file__).parents[2] / "docs" / "warnings.md").read_text(encoding="utf-8")
+    listed = ",".join(re.findall(r"^\| ([\d, ]+) \|", page, re.MULTILINE)).split(",")
+    assert sorted(map(int, listed)) == sorted(set(Status) - {Status.OK})
