@@ -103,7 +103,7 @@ class Drift(Function):
     friction: Any
 
     def reads(self, argument: int) -> bool:
-        return argument >= 0 and self.slope.reads(argument)
+        return argument >= 0 and self.potential.reads(argument)
 
     def __call__(self, *arguments: Array) -> Array:
         point = map(real, arguments[: self.slope.program.arity])
@@ -147,7 +147,7 @@ class Interpolant(Function):
             place = leading(arguments[argument], _rank(arguments))
             low = _interval(nodes[1:-1], place)
             high = jnp.minimum(low + 1, len(nodes) - 1)
-            along = (place - nodes[low]) / (nodes[high] - nodes[low] + (len(nodes) == 1))
+            along = (place - nodes[low]) / (nodes[high] - nodes[low] if len(nodes) > 1 else 1)
             # Unlike clip, this keeps the whole slope on a node.
             along = jnp.where(along < 0, 0, jnp.where(along > 1, 1, along))
             stencils.append([(low, 1 - along), (high, along)])

@@ -19,6 +19,8 @@ from .lines import Coefficients
 
 # The product rule is refused where a coefficient's slope misses this part of its size in a cell.
 _ROUGHNESS = 2e-3
+# Or where measured values depart from a cell's chord by this part.
+_BEND = 0.05
 
 
 def sample(basis: TensorBasis, field: Field, *last: Array) -> Array:
@@ -49,13 +51,15 @@ def coefficients(
 
     def slope(rule: Rule, field: Field, axis: int) -> Array:
         function, *point = arguments(field)
+        is_diffusion = rule.status == Status.DIFFUSION
         if isinstance(field, Interpolant):
-            return _secant(function, point, basis, axis)
+            secant, smooth = _secant(function, point, basis, axis, is_diffusion)
+            check.require(smooth, Status.ROUGH_COEFFICIENT)
+            return secant
         tangents = [jnp.full_like(part, k == axis) for k, part in enumerate(point)]
         if isinstance(field, Medium):
             tangents[-2] = basis.slope(extended, axis - basis.rank)
         if isinstance(function, Formula) and function.reads(axis):
-            is_diffusion = rule.status == Status.DIFFUSION
             smooth = _is_smooth(*lax.stop_gradient((function, point, basis)), axis, is_diffusion)
             check.require(smooth, Status.ROUGH_COEFFICIENT)
         return admit(rule, field, jax.jvp(lambda *at: evaluate(function, *at), point, tangents)[1])
@@ -81,14 +85,24 @@ def _sum(one: Array, other: Array) -> Array:
     return leading(one, rank) + leading(other, rank)
 
 
-def _secant(field: Field, point: Sequence[Array], basis: TensorBasis, axis: int) -> Array:
-    """The mean slope over a cell, for measured values, whose own slope jumps."""
+def _secant(
+    field: Field, point: Sequence[Array], basis: TensorBasis, axis: int, pointwise: bool
+) -> tuple[Array, Array]:
+    """For measured values, whose own slope jumps: that of each cell's chord, and if they fit."""
     line = basis.axes[axis]
     low, high = (
         jnp.clip(point[axis] + side * line.spacing / 2, line.low, line.high) for side in (-1, 1)
     )
-    below, above = (evaluate(field, *point[:axis], at, *point[axis + 1 :]) for at in (low, high))
-    return (above - below) / leading(high - low, above.ndim)
+
+    def at(share: Array) -> Array:
+        return evaluate(field, *point[:axis], low + share * (high - low), *point[axis + 1 :])
+
+    shares = jnp.linspace(0, 1, 9, dtype=low.dtype)
+    values = jax.vmap(at)(shares)
+    rise = values[-1] - values[0]
+    missed = abs(values - values[:1] - trailing(shares, rise.ndim) * rise[None])
+    size = abs(values).min(0, keepdims=True) if pointwise else abs(values).max()
+    return rise / leading(high - low, rise.ndim), ~jnp.any(missed > _BEND * size)
 
 
 def _is_smooth(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxfrac._core.numerics import leading, real, trailing
 from jaxfrac._core.status import Inspector, Status, positive
@@ -16,7 +16,7 @@ from jaxfrac._space.sampling import along, take
 
 from .cells import Cells
 from .quadrature import CellRule
-from .transport import Transport, checked, neighbour_weight
+from .transport import Transport, Weight, checked
 
 
 class WallRule(NamedTuple):
@@ -31,6 +31,7 @@ class AxisBalance(NamedTuple):
 
     bands: Bands
     gains: tuple[Array | None, ...]  # Of each wall's data, in the row beside it.
+    scale: Array | None  # The inverse of `Faces.factor`, for preconditioners.
 
 
 class Faces(NamedTuple):
@@ -39,9 +40,11 @@ class Faces(NamedTuple):
     below: Array  # Each cell's conductance to the node below it,
     above: Array  # and above it.
     flow: Array | None  # Through each face.
-    # For each wall, the inflow that is not carried by the flow, and u_wall - u_cell.
+    # For each wall, the inflow that is not carried by the flow, and u_wall - u_cell. On a periodic
+    # axis there are no inflows, and an offset's data are u in the cell at the other end.
     inflows: tuple[WallRule | None, ...]
     offsets: tuple[WallRule | None, ...]
+    factor: Array | None  # p in each cell, if that multiplies the row: if it is not conservative.
 
 
 def on_wall(cells: Cells, field: Field, axis: int, end: int, *times: Array) -> Array:
@@ -64,7 +67,11 @@ def faces(
     """`u` and the walls' `data` matter only to a nonlinear diffusion."""
     cells, p, q = transport.cells, transport.diffusion[axis], transport.velocity[axis]
     rank, dim, count = cells.rank, axis - cells.rank, cells.counts[axis]
-    admit, time = checked(inspector, times), trailing(times, 2 * rank)
+    admit, time, weigh = (
+        checked(inspector, times),
+        trailing(times, 2 * rank),
+        transport.weight(axis),
+    )
     robin = [
         _robin(cells, side, axis, end, times, inspector) for end, side in enumerate(sides or ())
     ]
@@ -80,6 +87,7 @@ def faces(
     factor = leading(transport.area_factor(axis, face), link.resistance.ndim)
     conductance = rule.mean(factor * link.conductance)
     flow = None if link.flow is None else rule.mean(factor * link.flow)
+    halves = [cells.outermost(conductance, axis, end) for end in (0, 1)]
     if sides is None:
         conductance, flow = _joined(conductance, flow, dim)
     below, above = take(conductance, 0, -1, dim), take(conductance, 1, None, dim)
@@ -93,9 +101,17 @@ def faces(
         p_cell, below, above = aligned(p_cell, below, above)
         below, above = p_cell * below, p_cell * above
 
+    def wall_flow(end: int) -> Array:
+        place = cells.edges[axis][-end]
+        speed = transport.velocity_at(axis, rule.with_coordinate(axis, place), time, admit)
+        return cells.area(axis, place) * rule.mean(speed)
+
+    if sides is None:
+        flows = [wall_flow(end) if transport.conservative else real(0) for end in (0, 1)]
+        return Faces(below, above, flow, (), _seam(weigh, *aligned(*halves, *flows)), p_cell)
     rules: list[tuple[WallRule | None, WallRule | None]] = []
     wall_flows = []
-    for end, side in enumerate(sides or ()):
+    for end, side in enumerate(sides):
         if cells.reaches_axis and not axis and not end:
             rules.append((None, None))
             wall_flows.append(real(0))
@@ -104,14 +120,15 @@ def faces(
         point, area = rule.with_coordinate(axis, place), cells.area(axis, place)
         at_wall = state((-1, None) if end else (0, 1))
         p_wall = rule.mean(transport.diffusion_at(axis, point, time, at_wall, admit))
-        wall_flows.append(area * rule.mean(transport.velocity_at(axis, point, time, admit)))
+        wall_flows.append(wall_flow(end))
         p_row = p_wall if p_cell is None else cells.outermost(p_cell, axis, end)
         inner = cells.outermost(above if end else below, axis, end)
         outflow = wall_flows[-1] if end else -wall_flows[-1]
-        rules.append(_wall(side, robin[end], *aligned(inner, outflow, p_row, p_wall, area)))
-    if flow is not None and sides:
+        rules.append(_wall(weigh, side, robin[end], *aligned(inner, outflow, p_row, p_wall, area)))
+    if flow is not None:
         flow = join([wall_flows[0], take(flow, 1, -1, dim), wall_flows[1]], dim)
-    return Faces(below, above, flow, tuple(r[0] for r in rules), tuple(r[1] for r in rules))
+    inflows, offsets = zip(*rules, strict=True)
+    return Faces(below, above, flow, inflows, offsets, p_cell)
 
 
 def _robin(
@@ -129,6 +146,7 @@ def _robin(
 
 
 def _wall(
+    weigh: Weight,
     side: Side,
     robin: tuple[Array, Array] | None,
     conductance: Array,
@@ -138,7 +156,7 @@ def _wall(
     area: Array,
 ) -> tuple[WallRule, WallRule]:
     """The inflow and the offset. The cell's row reads `p_row * du/dn` on this wall."""
-    weight = neighbour_weight(conductance, outflow)
+    weight = weigh(conductance, outflow)
     if robin is None:
         scale = _quotient(p_row, p_wall, 1)
         inflow = WallRule(scale * area, -scale * outflow)
@@ -194,7 +212,18 @@ def _joined(conductance: Array, flow: Array | None, dim: int) -> tuple[Array, Ar
     return conductance, flow
 
 
-def balance(cells: Cells, axis: int, faces: Faces, conservative: bool) -> AxisBalance:
+def _seam(
+    weigh: Weight, first: Array, last: Array, onwards: Array, arriving: Array
+) -> tuple[WallRule, WallRule]:
+    """Where a periodic axis closes, u is such that both half cells pass the same flux."""
+    from_last, from_first = weigh(last, -arriving), weigh(first, onwards)
+    drain = weigh(last, arriving) + weigh(first, -onwards)
+    from_last, from_first = (_quotient(part, drain, 0.5) for part in (from_last, from_first))
+    return WallRule(from_last, 1 - from_first), WallRule(from_first, 1 - from_last)
+
+
+def balance(transport: Transport, axis: int, faces: Faces) -> AxisBalance:
+    cells, weigh = transport.cells, transport.weight(axis)
     dim, count = axis - cells.rank, cells.counts[axis]
     lower, upper, total = faces.below, faces.above, real(0)
     flows = [real(0)] * 2
@@ -202,15 +231,15 @@ def balance(cells: Cells, axis: int, faces: Faces, conservative: bool) -> AxisBa
         lower, upper, *flows = aligned(
             lower, upper, take(faces.flow, 0, -1, dim), take(faces.flow, 1, None, dim)
         )
-        lower, upper = neighbour_weight(lower, -flows[0]), neighbour_weight(upper, flows[1])
-        total = flows[1] - flows[0] if conservative else total
+        lower, upper = weigh(lower, -flows[0]), weigh(upper, flows[1])
+        total = flows[1] - flows[0] if transport.conservative else total
     weights, gains = [lower, upper], []
     reservoirs: list[list[Array] | None] = []
     for end, inflow in enumerate(faces.inflows):
         beside = along(real(np.arange(count) == (count - 1) * end), axis, cells.rank)
         gains.append(inflow and inflow.gain / _outermost_volume(cells, axis, end, inflow.gain))
         if inflow and cells.reservoirs[axis][end]:
-            entries = _reservoir(cells, axis, end, faces, inflow)
+            entries = _reservoir(transport, axis, end, faces, inflow)
             reservoirs.append(entries)
             gains[-1] = entries[2]
             continue
@@ -230,16 +259,23 @@ def balance(cells: Cells, axis: int, faces: Faces, conservative: bool) -> AxisBa
     padded = [
         None if part is None else cells.with_reservoirs(part, axis) for part in (*bands, *gains)
     ]
-    return AxisBalance(Bands(*padded[:3]), tuple(padded[3:]))  # type: ignore[arg-type]
+    scale = None
+    if faces.factor is not None:
+        scale = _quotient(real(1), lax.stop_gradient(faces.factor), 1)
+        scale = cells.with_reservoirs(scale, mode="edge")
+    return AxisBalance(Bands(*padded[:3]), tuple(padded[3:]), scale)  # type: ignore[arg-type]
 
 
-def _reservoir(cells: Cells, axis: int, end: int, faces: Faces, inflow: WallRule) -> list[Array]:
+def _reservoir(
+    transport: Transport, axis: int, end: int, faces: Faces, inflow: WallRule
+) -> list[Array]:
     """Its row, per volume of the cell beside it: that cell's weight, its own, and the data's."""
+    cells, weigh = transport.cells, transport.weight(axis)
     area = cells.area(axis, cells.edges[axis][-end])
     inner = cells.outermost(faces.above if end else faces.below, axis, end)
     inner, gain, loss = aligned(inner, *inflow)
     conductance, inward = inner * area / gain, loss * area / gain
-    row = -neighbour_weight(conductance, inward), inward, leading(area, inward.ndim)
+    row = -weigh(conductance, inward), inward, leading(area, inward.ndim)
     return [part / _outermost_volume(cells, axis, end, part) for part in row]
 
 

@@ -1,6 +1,8 @@
 """An equation on finite volumes."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,6 +20,7 @@ from jaxfrac._space.sampling import admit_coefficient, along, take
 from .balance import AxisBalance, Faces, WallRule, aligned, balance, faces, join, on_wall
 from .cells import Cells
 from .operator import VolumeOperator
+from .preconditioner import multigrid_fields
 from .quadrature import CellRule, varies
 from .reader import VolumeReader
 from .separable import Diagonalisation, diagonalise
@@ -52,13 +55,30 @@ class VolumeGrid(eqx.Module):
 
     @property
     def can_grow(self) -> bool:
-        """A Robin wall may feed u, and so may a flow that enters through a Neumann wall."""
-        inflow = self.equation.conservative and any(self.equation.velocity)
-        return any(side.b and (side.a or inflow) for side in self.equation.walls)
+        """A Robin wall may feed u, and so may a flow that a wall lets in or holds back."""
+        equation = self.equation
+        if any(side.a and side.b for side in equation.walls):
+            return True
+        if not any(equation.velocity):
+            return False
+        if equation.conservative:
+            return any(side.b for side in equation.walls)
+        return any(side.is_flux for side in equation.walls)
 
     @property
     def workspace(self) -> int:
-        return 16 + 3 * self.basis.rank
+        cells, fields = self.basis, 16 + 3 * self.basis.rank
+        if cells.rank != 2 or self._is_separable():
+            return fields
+        return fields + multigrid_fields(cells)
+
+    def _is_separable(self) -> bool:
+        """As far as the equation tells, whatever the stepper."""
+        equation = self.equation
+        terms = dataclasses.replace(equation, sources=(), initial=(), initial_rate=None, sides=())
+        return not (equation.nonlinear or equation.is_member) and any(
+            self._is_uniform(axis) and not any_reads(terms, axis) for axis in range(2)
+        )
 
     def sample(self, field: Field, *last: Array) -> Array:
         means = self._means(field, *last)
@@ -88,10 +108,23 @@ class VolumeGrid(eqx.Module):
             nodes, weights = transport.stencil(axis, position, real([0]), drifting=False)
             shares = jnp.zeros(count + 2, weights.dtype).at[nodes[0]].add(weights[0])
             on_walls = shares[np.array([0, -1])]
-            on_walls = on_walls.mean() if cells.periodic[axis] else on_walls
+            if cells.periodic[axis]:
+                on_walls = on_walls.sum() * jnp.diff(cells.nodes(axis))[np.array([-1, 0])]
+                on_walls /= jnp.diff(cells.nodes(axis))[np.array([-1, 0])].sum()
+            else:
+                on_walls *= jnp.stack([self._kept(axis, end, position) for end in (0, 1)])
             shares = shares[1:-1].at[np.array([0, -1])].add(on_walls)
             density *= along(shares, axis, cells.rank) / cells.volumes(axis)
         return density
+
+    def _kept(self, axis: int, end: int, position: Sequence[Array]) -> Array:
+        """Of a mass on a wall, the part that enters the cell. A held wall takes it all away."""
+        side = self.equation.sides[axis][end]  # type: ignore[index]
+        if not side.a or not side.b:
+            return real(not side.a)
+        point = [*position[:axis], self.basis.edges[axis][-end], *position[axis + 1 :], real(0)]
+        a, b = (abs(evaluate(field, *point)).sum() for field in (side.a, side.b))
+        return b / (b + a * jnp.diff(self.basis.nodes(axis))[-end])
 
     def storage(self, inspector: Inspector) -> Array | None:
         cells, parts = self.basis, []
@@ -161,15 +194,19 @@ class VolumeGrid(eqx.Module):
             for axis, pair in enumerate(self.equation.sides)
         )
 
+    @property
+    def _laplacian(self) -> Transport:
+        return Transport(self.basis, (ONE,) * self.basis.rank, (None,) * self.basis.rank, True)
+
     def _unit_faces(self, axis: int, times: Array) -> Faces:
         """Those of the Laplacian, with no flow through the walls."""
-        cells = self.basis
-        unit = Transport(cells, (ONE,) * cells.rank, (None,) * cells.rank, True)
-        return faces(unit, axis, self.equation.sides[axis], times, real(0), None, Inspector())
+        return faces(
+            self._laplacian, axis, self.equation.sides[axis], times, real(0), None, Inspector()
+        )
 
     def _diagonalise(self, axis: int) -> Diagonalisation:
         cells = self.basis
-        bands = balance(cells, axis, self._unit_faces(axis, real([1])), True).bands
+        bands = balance(self._laplacian, axis, self._unit_faces(axis, real([1]))).bands
         bands = Bands(*(_line_of(cells, part, axis) for part in bands))
         phases = [
             None if side.storage or (side.a and side.b) else 0.5 if side.a else 0.0
@@ -184,9 +221,7 @@ class VolumeGrid(eqx.Module):
         if reaction := equation.reaction:
             shift = self.sample(reaction, times if reaction.reads(-1) else real(0))
             shift = admit_coefficient(inspector, finite(Status.REACTION), reaction, shift, times)
-        axes = tuple(
-            balance(cells, k, own, equation.conservative) for k, own in enumerate(every_face)
-        )
+        axes = tuple(balance(self.transport, k, own) for k, own in enumerate(every_face))
         curvature = None
         if any(kernel.on_laplacian for kernel in equation.kernels):
             curvature = tuple(self._curvature(k, own, times) for k, own in enumerate(every_face))
@@ -201,7 +236,7 @@ class VolumeGrid(eqx.Module):
             if side.is_flux and (offset := own.offsets[end]):
                 inner = cells.outermost(unit.above if end else unit.below, axis, end)
                 inflows[end] = WallRule(*(leading(inner, part.ndim) * part for part in offset))
-        return balance(cells, axis, unit._replace(inflows=tuple(inflows)), True)
+        return balance(self._laplacian, axis, unit._replace(inflows=tuple(inflows)))
 
     def _is_uniform(self, axis: int) -> bool:
         pair = self.equation.sides[axis] or ()
@@ -235,10 +270,6 @@ class VolumeGrid(eqx.Module):
         if own is None:  # No wall binds a field that neither diffuses nor moves.
             low, high = outer[0] - take(u, 1, 2, dim), outer[1] - take(u, -2, -1, dim)
             return jnp.concatenate([low * gaps[0] / gaps[1], high * gaps[-1] / gaps[-2]], dim)
-        if cells.periodic[axis]:
-            share = gaps[-1] / (gaps[0] + gaps[-1])
-            wall = outer[1] + share * (outer[0] - outer[1])
-            return jnp.concatenate([wall - outer[0], wall - outer[1]], dim)
         offsets = []
         for end, rule in enumerate(own.offsets):
             if cells.reservoirs[axis][end]:
@@ -246,6 +277,7 @@ class VolumeGrid(eqx.Module):
                 offsets.append(stored - outer[end])
                 continue
             given = real(0) if data is None else cells.outermost(data, axis, end)
+            given = outer[1 - end] if cells.periodic[axis] else given
             gain, loss, given, inner = aligned(*(rule or (real(0), real(0))), given, outer[end])
             offsets.append(gain * given - loss * inner)
         return jnp.concatenate(offsets, dim)

@@ -10,13 +10,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfrac._core.numerics import leading, scaled
+from jaxfrac._core.numerics import leading, real, scaled
 from jaxfrac._space.interface import LinearMap
+from jaxfrac._space.linear.bicgstab import bicgstab
+from jaxfrac._space.linear.krylov import finest_tolerance
+from jaxfrac._space.linear.solve import apply
+from jaxfrac._space.linear.tridiagonal import Bands
 from jaxfrac._space.sampling import at_time
 
 from .balance import AxisBalance, aligned
 from .cells import Cells, Extended
-from .separable import Diagonalisation, decoupled_axes, separable_inverse
+from .preconditioner import precondition
+from .separable import Diagonalisation, Structured, decoupled_axes, separable_inverse
+
+_MOST_PRODUCTS = 4000
 
 
 class VolumeOperator(eqx.Module):
@@ -65,25 +72,34 @@ class VolumeOperator(eqx.Module):
     def approximate_inverse(self, transposed: bool) -> LinearMap:
         if not self.axes:
             return lambda rhs: rhs / self.shift
-        bands = [axis.bands for axis in self.axes]
-        inverse, is_rounded = separable_inverse(
-            self.basis, self.shift, bands, self.diagonalisations, self.uniform, transposed
-        )
-        if not (is_rounded and self.is_separable):
-            return inverse
+
+        def average(shift: Array, bands: Sequence[Bands]) -> Structured:
+            known = self.diagonalisations, self.uniform
+            return separable_inverse(self.basis, shift, bands, *known, transposed)
+
+        if not self.is_separable:
+            return precondition(self.basis, self.shift, self.axes, average, transposed)
+        inverse, is_rounded, *_ = average(self.shift, [axis.bands for axis in self.axes])
 
         def refined(rhs: Array) -> Array:
-            def forwards(c: Array) -> Array:
-                return self.act(Extended(c, None))
-
             c = inverse(rhs)
-            image = jax.linear_transpose(forwards, c)(c)[0] if transposed else forwards(c)
-            return c + inverse(rhs - image)
+            return c + inverse(rhs - apply(self, c, transposed))
 
-        return refined
+        return refined if is_rounded else inverse
 
     def fallback(self, transposed: bool) -> LinearMap | None:
-        return None
+        if self.basis.rank < 3 or jnp.iscomplexobj(self.shift):
+            return None
+
+        def persevere(rhs: Array) -> Array:
+            """In a rough medium the residual must rise before it falls, which this allows."""
+            inverse, tolerance = self.approximate_inverse(transposed), real(finest_tolerance())
+            result = bicgstab(
+                lambda c: apply(self, inverse(c), transposed), rhs, _MOST_PRODUCTS, tolerance
+            )
+            return inverse(result.solution)
+
+        return persevere
 
     @property
     def norm(self) -> Array:
@@ -116,7 +132,7 @@ class VolumeOperator(eqx.Module):
 def _outflow(cells: Cells, axes: Sequence[AxisBalance], extended: Extended) -> Array:
     c, data = extended
     terms = [] if axes else [jnp.zeros_like(c)]
-    for axis, ((lower, total, upper), gains) in enumerate(axes):
+    for axis, ((lower, total, upper), gains, _) in enumerate(axes):
         dim = axis - cells.rank
         terms += [
             scaled(lower, jnp.roll(c, 1, dim) - c),

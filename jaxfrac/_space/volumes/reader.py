@@ -4,13 +4,15 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxfrac._core.numerics import leading, trailing
 from jaxfrac._space.interface import Snapshot, Stencil
-from jaxfrac._space.sampling import gather, mean_power, volume_integral
+from jaxfrac._space.sampling import ends, gather, mean_power, take, volume_integral
 
 from .cells import interval
-from .transport import Transport, neighbour_weight, unchecked
+from .transport import Transport, unchecked
 
 
 class VolumeReader(eqx.Module):
@@ -31,17 +33,36 @@ class VolumeReader(eqx.Module):
         return [cells.nodes(axis) for axis in range(cells.rank)]
 
     def _at_nodes(self, rows: Snapshot) -> Array:
-        """A corner adds up the offsets of the walls that meet there."""
         cells, values = self.transport.cells, rows.u
         for axis, offsets in enumerate(rows.walls):
-            for earlier in range(axis):
-                offsets = cells.pad(offsets, earlier, 1, 1, mode="edge")
-            low, high = (
-                cells.outermost(values, axis, end) + cells.outermost(offsets, axis, end)
-                for end in (0, 1)
-            )
-            values = jnp.concatenate([low, values, high], axis - cells.rank)
+            dim = axis - cells.rank
+            inner = ends(values, dim)
+            if axis:
+                offsets = self._into_corners(axis, offsets, ends(rows.u, dim) + offsets, inner)
+            walls = inner + offsets
+            values = jnp.concatenate([take(walls, 0, 1, dim), values, take(walls, 1, 2, dim)], dim)
         return values
+
+    def _into_corners(self, axis: int, offsets: Array, walls: Array, inner: Array) -> Array:
+        """A wall's offsets, continued to the walls of the earlier axes, which `inner` reaches.
+
+        The nearest offset serves to second order. But where both walls are held, it would count one
+        boundary layer twice, so it may go no further than the wall's own extrapolated value.
+        """
+        cells, is_corner = self.transport.cells, np.zeros((), bool)
+        for earlier in range(axis):
+            dim, gaps = earlier - cells.rank, jnp.diff(cells.nodes(earlier))
+            first, last = take(walls, 0, 1, dim), take(walls, -1, None, dim)
+            first += (first - take(walls, 1, 2, dim)) * (gaps[0] / gaps[1])
+            last += (last - take(walls, -2, -1, dim)) * (gaps[-1] / gaps[-2])
+            walls = jnp.concatenate([first, walls, last], dim)
+            offsets = cells.pad(offsets, earlier, 1, 1, mode="edge")
+            is_corner = np.logical_or.outer(is_corner, np.r_[1, np.zeros(len(gaps) - 1), 1])
+        limit = walls - inner
+        limited = jnp.where(jnp.sign(limit) == jnp.sign(offsets), limit, 0)
+        is_corner = leading(trailing(is_corner, cells.rank - axis), limit.ndim)
+        overshoots = jnp.sign(offsets) * (offsets - limit) > 0
+        return jnp.where(is_corner & overshoots, limited, offsets)
 
     def _stencils(self, position: Sequence[Array], time: Array) -> list[Stencil]:
         return [self.transport.stencil(k, position, time, True) for k in range(len(position))]
@@ -90,12 +111,19 @@ class VolumeReader(eqx.Module):
         stop, edge = cells.nodes(axis)[face + 1], cells.edges[axis][face]
         link = transport.link(axis, face, stop, position, time, u, unchecked)
         factor = transport.area_factor(axis, face)
-        if link.flow is None or not transport.conservative:
-            return factor * link.conductance * (u[0] - u[1])
+        conductance, drop = factor * link.conductance, u[0] - u[1]
+        if link.flow is None or (cells.periodic[axis] and not transport.conservative):
+            return conductance * drop
         on_face = [*position[:axis], edge, *position[axis + 1 :]]
         at_wall = cells.area(axis, edge) * transport.velocity_at(axis, on_face, time, unchecked)
-        flow = jnp.where((face == 0) | (face == cells.counts[axis]), at_wall, factor * link.flow)
-        return neighbour_weight(factor * link.conductance, flow) * (u[0] - u[1]) + flow * u[0]
+        is_first, is_last = face == 0, face == cells.counts[axis]
+        if transport.conservative:
+            flow = jnp.where(is_first | is_last, at_wall, factor * link.flow)
+            return transport.weight(axis)(conductance, flow) * drop + flow * u[0]
+        # The flow bends u within the half cell at a wall, as the wall's own condition assumes.
+        inflow = jnp.where(is_first, at_wall, jnp.where(is_last, -at_wall, 0))
+        p = transport.diffusion_at(axis, on_face, time, u, unchecked)
+        return transport.weight(axis)(conductance, inflow / jnp.where(p > 0, p, jnp.inf)) * drop
 
     def integral(self, u: Array) -> Array:
         cells = self.transport.cells

@@ -24,7 +24,7 @@ class Diagonalisation(eqx.Module):
     """Of one axis's part of the Laplacian."""
 
     modes: Modes
-    coupling: Array  # The mean of its off-diagonal entries, against which a diffusion is measured.
+    bands: Bands  # Against which a diffusion is measured.
     is_exact: bool = eqx.field(static=True)  # Cosines, and not an eigenvalue solver's vectors.
 
 
@@ -33,18 +33,17 @@ def diagonalise(
 ) -> Diagonalisation:
     """`bands` are vectors. A phase is as for `cosines`, or None for any other wall."""
     cells, bands = lax.stop_gradient((cells, bands))
-    coupling = -(bands.lower + bands.upper).mean()
     if cells.equal and not cells.power(axis) and None not in phases:
         basis, bend = map(real, cosines(cells.counts[axis], tuple(phases) or None))  # type: ignore[arg-type]
         width = (cells.edges[axis][-1] - cells.edges[axis][0]) / cells.counts[axis]
-        return Diagonalisation(Modes(basis, basis.T, bend / width**2), coupling, True)
+        return Diagonalisation(Modes(basis, basis.T, bend / width**2), bands, True)
     volumes = jnp.pad(cells.volumes(axis).ravel(), tuple(map(int, cells.reservoirs[axis])), "edge")
     root = jnp.sqrt(volumes)[:, None]
     basis = jnp.linalg.eigh(root * bands.dense() / root.T)[1] / root
     # Rayleigh quotients in difference form are far more accurate than eigh's small eigenvalues.
     rise = jnp.roll(basis, -1, 0) - basis
     energy = volumes[:, None] * (bands.total[:, None] * basis**2 - bands.upper[:, None] * rise**2)
-    return Diagonalisation(Modes(volumes[:, None] * basis, basis.T, energy.sum(0)), coupling, False)
+    return Diagonalisation(Modes(volumes[:, None] * basis, basis.T, energy.sum(0)), bands, False)
 
 
 def decoupled_axes(shift: Array, bands: Sequence[Bands], uniform: Sequence[bool]) -> list[bool]:
@@ -60,6 +59,9 @@ def decoupled_axes(shift: Array, bands: Sequence[Bands], uniform: Sequence[bool]
 class Structured(NamedTuple):
     inverse: LinearMap
     is_rounded: bool  # Whether computed eigenvectors limit its accuracy.
+    # The operator that it inverts.
+    shift: Array
+    bands: Sequence[Bands]
 
 
 def separable_inverse(
@@ -76,16 +78,17 @@ def separable_inverse(
     def mean(array: Array) -> Array:
         return array.mean(others, keepdims=True) if others else array
 
-    symbol = mean(shift)
+    symbol, averaged = mean(shift), [Bands(*map(mean, own)) for own in bands]
     for axis in others:
-        own, known = bands[axis], diagonalisations[axis]
-        diffusion = -(mean(own.lower) + mean(own.upper)) / known.coupling
+        own, known = averaged[axis], diagonalisations[axis]
+        diffusion = (own.lower + own.upper) / (known.bands.lower + known.bands.upper).mean()
+        averaged[axis] = Bands(*(diffusion * along(part, axis, cells.rank) for part in known.bands))
         symbol += diffusion * along(known.modes.rates, axis, cells.rank)
 
     def along_line(rhs: Array) -> Array:
         if line is None:
             return rhs / symbol
-        lower, total, upper = map(mean, bands[line])
+        lower, total, upper = averaged[line]
         parts = jnp.broadcast_arrays(lower, total + symbol, upper)
         system = Bands(*(jnp.moveaxis(part, line, 0) for part in parts))
         solution = solve_bands(system, jnp.moveaxis(rhs, line, 0), cells.periodic[line], transposed)
@@ -101,7 +104,8 @@ def separable_inverse(
             solution = transform(solution, analysis.T if transposed else synthesis, axis)
         return solution
 
-    return Structured(inverse, not all(diagonalisations[axis].is_exact for axis in others))
+    is_rounded = not all(diagonalisations[axis].is_exact for axis in others)
+    return Structured(inverse, is_rounded, mean(shift), averaged)
 
 
 def _line_axis(

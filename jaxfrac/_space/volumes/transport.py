@@ -26,6 +26,7 @@ _CENTRAL, _EXPONENTIAL = 0.8, 1.4
 _KIRCHHOFF = np.polynomial.legendre.leggauss(3)
 
 Admit = Callable[[Rule, Field, Array], Array]
+Weight = Callable[[Array, Array], Array]
 
 
 def neighbour_weight(conductance: Array, outflow: Array) -> Array:
@@ -38,6 +39,17 @@ def neighbour_weight(conductance: Array, outflow: Array) -> Array:
     downstream = (1 - blend) * (1 - peclet) + blend * 2 * peclet / jnp.expm1(2 * peclet)
     upwinded = conductance * downstream + jnp.maximum(-outflow, 0)
     return jnp.where(central, conductance - outflow / 2, upwinded)
+
+
+def exponential_weight(conductance: Array, outflow: Array) -> Array:
+    """Scharfetter and Gummel's W, at every Peclet number."""
+    drop = abs(outflow) / conductance
+    small = drop < 1e-2
+    large = jnp.where(small, 1, jnp.minimum(drop, 40))
+    bend = (outflow / conductance) ** 2
+    series = conductance * (1 + bend / 12 - bend**2 / 720) - outflow / 2
+    exact = conductance * large / jnp.expm1(large) + jnp.maximum(-outflow, 0)
+    return jnp.where(small, series, exact)
 
 
 class Link(NamedTuple):
@@ -65,6 +77,10 @@ class Transport(eqx.Module):
     def unit(self) -> "Transport":
         """That of the Laplacian."""
         return Transport(self.cells, self.diffusion, (None,) * self.cells.rank, False)
+
+    def weight(self, axis: int) -> Weight:
+        """A potential may drop by a finite amount in any cell, however small."""
+        return exponential_weight if isinstance(self.velocity[axis], Drift) else neighbour_weight
 
     def diffusion_at(
         self, axis: int, point: Sequence[Array], time: Array, u: Sequence[Array], admit: Admit
