@@ -6,6 +6,7 @@ import allen_cahn
 import diffusion_to_wave
 import fit_order_field
 import jax.numpy as jnp
+import layered_plume
 import mobile_immobile
 import mpmath
 import numpy as np
@@ -90,3 +91,13 @@ def test_the_wave_of_order_two_is_that_of_dalembert(tmp_path):
 def test_an_order_field_is_recovered_from_sensors(tmp_path):
     knots, result = fit_order_field.main(cells=24, output=tmp_path)
     np.testing.assert_allclose(result.params, fit_order_field.true_order(knots), atol=0.02)
+
+
+def test_a_plume_in_layers_holds_what_has_leaked(tmp_path):
+    solutions = layered_plume.main((160, 6), 16, (10.0, 20.0), tmp_path)
+    for alpha, solution in solutions.items():
+        below = np.clip(np.subtract.outer([*layered_plume.CONTACTS, 6.0], np.arange(6)), 0, 1)
+        porosity = np.array(layered_plume.POROSITY) @ np.diff(below, axis=0, prepend=0)
+        held = (np.asarray(solution.u[-1]) @ porosity).sum() * 60 / 160
+        assert held == pytest.approx(20**alpha / float(mpmath.gamma(1 + alpha)), rel=2e-3)
+    assert (tmp_path / "layered_plume.png").exists()
