@@ -60,9 +60,9 @@ class VolumeReader(eqx.Module):
             is_corner = np.logical_or.outer(is_corner, np.r_[1, np.zeros(len(gaps) - 1), 1])
         limit = walls - inner
         limited = jnp.where(jnp.sign(limit) == jnp.sign(offsets), limit, 0)
-        is_corner = leading(trailing(is_corner, cells.rank - axis), limit.ndim)
+        in_corner = leading(trailing(is_corner, cells.rank - axis), limit.ndim)
         overshoots = jnp.sign(offsets) * (offsets - limit) > 0
-        return jnp.where(is_corner & overshoots, limited, offsets)
+        return jnp.where(in_corner & overshoots, limited, offsets)
 
     def _stencils(self, position: Sequence[Array], time: Array) -> list[Stencil]:
         return [self.transport.stencil(k, position, time, True) for k in range(len(position))]
