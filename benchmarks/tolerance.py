@@ -40,8 +40,12 @@ def estimates():
         steppers = [(jf.Adaptive(case.t_end, 1e-3), "radau"), (mesh, "l2-1sigma"), (mesh, "l1")]
         for turn, (time, scheme) in enumerate(steppers, number // 4):
             space = spaces[turn % len(spaces)]
-            ratios.append(estimate_ratio(case, time, space, scheme=scheme))
-            row.append(f"{ratios[-1]:5.2f} ({scheme}, {type(space).__name__})")
+            label = f"({scheme}, {type(space).__name__})"
+            try:
+                ratios.append(estimate_ratio(case, time, space, scheme=scheme))
+                row.append(f"{ratios[-1]:5.2f} {label}")
+            except RuntimeError as error:
+                row.append(f"fails {label}: {error}")
         print(f"{name:30}", *row, flush=True)
     print(f"from {min(ratios):.2f} to {max(ratios):.2f}")
 

@@ -74,7 +74,7 @@ REFUSED = [
     ("linear_solver must be one of", lambda: with_options(linear_solver="lu")),
     ("sigma belongs to", lambda: with_options(scheme="l1", sigma=0.7)),
     ("save_at must hold times", lambda: with_options(save_at=[0.5, 1.1])),
-    ("time must be jaxfrac.Graded", lambda: jf.solve(line(), SPACE, TIME)),
+    ("time must be .*jaxfrac.Graded", lambda: jf.solve(line(), SPACE, TIME)),
     ("friction must be", lambda: jf.models.fokker_planck(0.5, sine, domain=(0, 1), friction=0)),
     ("refine must be one of", lambda: jf.convergence(line(), TIME, SPACE, refine="both")),
 ]
