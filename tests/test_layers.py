@@ -59,3 +59,60 @@ def test_imports_point_down():
 )
 def test_an_upward_import_is_seen_in_any_spelling(line):
     assert upward(line, "_model.problem")
+
+
+# For each space and stepper: its folders, and the classes by which it could be recognised.
+KINDS = {
+    ("_space.differences",): {"FiniteDifference"},
+    ("_space.haar",): {"Haar"},
+    ("_space.volumes",): {"FiniteVolume"},
+    ("_space.collocation", "_space.differences", "_space.haar"): set(),
+    ("_stepping.graded",): set(),
+    ("_stepping.radau",): {"Adaptive"},
+    ("_stepping.meshes", "_stepping.graded", "_stepping.radau"): {"Graded", "Steps"},
+}
+MAY_NAME_THEM = {"__init__", "_solve.entry", "_stepping.choice"}
+
+
+def questions(source, module):
+    """The ways in which `source` could tell which space or stepper it has.
+
+    Without importing a class, code can only compare its name or probe for an attribute.
+    """
+    tree, found = ast.parse(source), []
+    for folders, classes in KINDS.items():
+        if module.startswith(folders):
+            continue
+        found += [path for path in imported(source, module) if path.startswith(folders[0])]
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Compare):
+                strings = {part.value for part in ast.walk(node) if isinstance(part, ast.Constant)}
+                found += strings & classes
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in ("hasattr", "getattr"):
+            is_probe = len(node.args) == 3 or ast.unparse(node.func) == "hasattr"
+            if is_probe and ast.unparse(node.args[0]).split(".")[-1] in SEAMS:
+                found.append(ast.unparse(node))
+    return found
+
+
+SEAMS = {"space", "grid", "basis", "operator", "reader", "_reader", "stepper", "time", "trajectory"}
+
+
+def test_no_code_outside_a_space_or_a_stepper_asks_which_it_is():
+    asked = {name: questions(SOURCES[name], name) for name in SOURCES.keys() - MAY_NAME_THEM}
+    assert {name: found for name, found in asked.items() if found} == {}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from jaxfrac._space.haar.space import Haar",
+        "from .._space.collocation.grid import CollocatedGrid",
+        "from .radau.stepper import RadauStepper",
+        "type(space).__name__ == 'FiniteVolume'",
+        "hasattr(request.stepper, 'rtol')",
+    ],
+)
+def test_a_question_about_the_kind_is_seen_in_any_spelling(line):
+    assert questions(line, "_stepping.assembly")

@@ -27,7 +27,7 @@ _MOST_WORK = (4e6, 2e10)
 _PASSES_OF_A_WHILE_LOOP = 8
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_parallel_codegen_split_count": 4,
     "xla_llvm_disable_expensive_passes": True,
 }
 # Up to this many numbers, forward mode runs as fast as reverse mode, and compiles far sooner.
