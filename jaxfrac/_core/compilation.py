@@ -24,7 +24,7 @@ from .device import on_accelerator
 # The most work, in array entries computed, for LLVM's levels 0 and 1. Level 0 compiles five times
 # as fast and runs a few milliseconds longer. Level 1 compiles twice as fast, and loses a tenth.
 _MOST_WORK = (4e6, 2e10)
-_PASSES_OF_A_WHILE_LOOP = 8
+_PASSES_OF_A_WHILE_LOOP = 16
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 4,
