@@ -51,26 +51,26 @@ def model(vector, dimensions):
 
 
 @pytest.mark.parametrize("dimensions", [1, 2])
+@jax.numpy_dtype_promotion("strict")
 def test_derivatives_match_central_differences_and_vmap_matches_a_loop(dimensions):
+    """Two programs serve all the checks, and both trace under strict dtype promotion."""
+
     def function(vector):
         return model(vector, dimensions)
 
-    shifts = 1e-5 * np.eye(len(START))
-    points = np.concatenate([START[None] + shifts, START[None] - shifts])
-    values = jax.jit(jax.vmap(function))(points)
-    differences = np.subtract(*np.split(np.asarray(values), 2)) / 2e-5
+    directions = np.tile(np.eye(len(START)), (3, 1))
+    shifts = np.repeat([1e-5, -1e-5, 0], len(START))[:, None]
+    points = np.asarray(START)[None] + shifts * directions
+    forward = jax.jit(jax.vmap(lambda point, along: jax.jvp(function, (point,), (along,))))
+    values, slopes = map(np.asarray, forward(points, directions))
+    above, below, _ = np.split(values, 3)
+    differences = (above - below) / 2e-5
     assert np.abs(differences).min() > 1e-5
 
     reverse = jax.jit(jax.value_and_grad(function))
-    np.testing.assert_allclose(reverse(START)[1], differences, rtol=1e-6)
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(function))(START), differences, rtol=1e-6)
+    np.testing.assert_allclose(reverse(points[-1])[1], differences, rtol=1e-6)
+    np.testing.assert_allclose(np.split(slopes, 3)[2], differences, rtol=1e-6)
     np.testing.assert_allclose(values, [reverse(point)[0] for point in points], rtol=1e-11)
-
-
-@pytest.mark.parametrize("dimensions", [1, 2])
-def test_tracing_is_clean_under_strict_dtype_promotion(dimensions):
-    with jax.numpy_dtype_promotion("strict"):
-        assert jax.eval_shape(jax.grad(lambda p: model(p, dimensions)), START).shape == START.shape
 
 
 def test_a_healthy_solve_passes_debug_nans():
