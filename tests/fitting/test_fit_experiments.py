@@ -216,3 +216,33 @@ def test_the_end_of_a_pulse_is_fitted_through_breaks():
 
     data = jf.Observations(t=t, x=1.0, u=step(t) - step(t - 0.5), sigma=1e-3)
     assert_allclose(jf.fit(pulse, 0.3, data, bounds=(0.1, 0.8)).params, 0.5, atol=1e-3)
+
+
+def test_a_power_law_tail_over_four_decades_is_fitted_on_a_log_scale():
+    t, truth = np.geomspace(1.0, 1e4, 40), {"gamma": 0.6, "trapping": 0.3, "D": 0.2}
+
+    def transform(s):
+        """The outflow of a column with stagnant pores, after an inflow of exp(-4 t)."""
+        gamma, trapping, D = truth.values()
+        root = np.sqrt(1 + 4 * D * (s + trapping * s**gamma))
+        fast, slow = (1 + root) / (2 * D), (1 - root) / (2 * D)
+        return (fast - slow) / (fast * np.exp(-slow) - slow * np.exp(-fast)) / (s + 4)
+
+    def column(params):
+        problem = jf.Problem(
+            (0, 1),
+            alpha=(1.0, params["gamma"]),
+            capacity=(1.0, params["trapping"]),
+            diffusion=params["D"],
+            velocity=1.0,
+            boundary={"left": jf.Dirichlet(lambda x, t: jnp.exp(-4 * t)), "right": jf.Neumann()},
+        )
+        return jf.solve(problem, jf.Adaptive(t[-1]), jf.FiniteDifference(48))
+
+    u = invert(transform, t) * np.random.default_rng(0).lognormal(0, 0.01, t.size)
+    assert u[0] / u[-1] > 1e6
+    start, bounds = {"gamma": 0.4, "trapping": 1.0, "D": 0.1}, dict.fromkeys(truth, (0.01, 0.99))
+    data = jf.Observations(t=t, x=1.0, u=u)
+    result = jf.fit(column, start, data, bounds=bounds | {"trapping": (0, None)}, scale="log")
+    assert result.params == pytest.approx(truth, rel=0.05)
+    assert result.cautions == ()
