@@ -3,7 +3,7 @@
 Both fit the same synthetic data with the same scheme, start and bounds. The sensors sit on grid
 points and mesh nodes, so the baseline needs no interpolation and the estimates must agree. Run it
 without JAX's persistent compilation cache, or the first fit is not charged for compiling.
-SciPy does not check the solver's error, so the table is without that check, and its cost follows.
+SciPy does not check the solver's error, so the table leaves that check out, and gives it apart.
 """
 
 import baseline
@@ -27,7 +27,7 @@ def initial(xp):
     return lambda x, y: xp.sin(np.pi * x) * xp.sin(np.pi * y) * xp.exp(-10 * (x - 0.4) ** 2)
 
 
-def main(points=32, steps=40):
+def main(points=32, steps=40, with_check=True):
     print_machine()
     cells = np.array([1, 2, 3]) * points // 4
     sensors = np.ix_(np.arange(steps // 4, steps + 1), cells, cells)
@@ -73,9 +73,11 @@ def main(points=32, steps=40):
 
     first = time_call(fit_with_jaxfrac, False, repeats=1)
     compiled = time_call(fit_with_jaxfrac, False)
-    # This compiles only the check, and repeats the compiled fit.
-    cold_check = time_call(fit_with_jaxfrac, True, repeats=1).seconds - compiled.seconds
-    warm_check = time_call(fit_with_jaxfrac, True).seconds - compiled.seconds
+    if with_check:
+        jax.clear_caches()  # The solver is then traced anew, so the fit reuses no program either.
+        cold = time_call(fit_with_jaxfrac, True, repeats=1).seconds / first.seconds - 1
+        warm = time_call(fit_with_jaxfrac, True).seconds / compiled.seconds - 1
+        print(f"The check adds {cold:.0%} from a cold start, and {warm:.0%} once compiled.")
     reference = time_baseline(fit_with_scipy, repeats=1)
 
     print(f"{points} x {points} points, {steps} steps, {len(data)} synthetic observations")
@@ -89,10 +91,6 @@ def main(points=32, steps=40):
         print(row + "".join(f"{value:11.6f}" for value in estimates))
     solves = reference.result.nfev + len(NAMES) * reference.result.njev
     print(f"SciPy took {solves} solves. {compiled.result.message}")
-    print(
-        f"The check adds {cold_check:.2f} s from a cold start ({cold_check / first.seconds:.0%}), "
-        f"and {warm_check:.3f} s once compiled ({warm_check / compiled.seconds:.0%})."
-    )
     return compiled.result, reference.result
 
 

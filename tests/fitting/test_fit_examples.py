@@ -91,9 +91,8 @@ def test_the_intervals_cover_the_truth():
     assert all(0.89 <= share <= 0.99 for share in coverage.values()), coverage
 
 
-@TOO_COARSE
 def test_the_speed_benchmark_compares_equal_fits():
-    ours, scipys = fit_speed.main(points=8, steps=12)
+    ours, scipys = fit_speed.main(points=8, steps=12, with_check=False)
     assert ours.converged
     assert_allclose(ours.params, scipys.x, rtol=1e-4)
     assert_allclose(ours.sse, 2 * scipys.cost, rtol=1e-7)
