@@ -5,7 +5,8 @@
 FOLDER holds one table of brightness for each image, named by its second, as frame_035s.csv. The
 model is `d^alpha u = D lap u` between sealed walls, with a finite volume for each pixel, and it
 starts from the first image. That image's noise enters every prediction, which the errors leave
-out. Needs the extra `plot`.
+out. Where the spot's edge is only a few pixels wide, the fit warns that the grid matters. Needs
+the extra `plot`.
 """
 
 import re

@@ -76,7 +76,8 @@ def run_sand_column(path, output):
 
 def test_anomalous_transport_that_is_only_the_grid_warns_and_is_refined_away(tmp_path):
     x = np.array([11.0, 17.0, 23.0])
-    t = x / 2.5 + np.linspace(-1.9, 2.4, 35)[:, None]
+    # As many readings as were measured, and as late, so that the two tests share their programs.
+    t = np.round(x / 2.5 + np.linspace(-1.9, 2.4, 35)[:, None], 2)
 
     def column(alpha, v, D):
         # A Fourier series along the Bromwich line, since a steep front defeats Talbot's contour.
@@ -98,7 +99,7 @@ def test_the_measured_sand_column(tmp_path):
 
 
 def test_a_pumping_test_with_the_wrong_model_has_correlated_residuals(tmp_path):
-    x, minutes = np.array([30.0, 90.0]), np.geomspace(0.5, 830, 30)[:, None]
+    x, minutes = np.array([30.0, 60.0, 90.0]), np.geomspace(0.5, 845, 23)[:, None]
 
     def drawdown(k, S, alpha=1.0):
         def transform(s):
