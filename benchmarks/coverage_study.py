@@ -136,7 +136,7 @@ def coverage_under(add_noise, t, options, data_sets=400, seed=0):
     return np.mean(covered, axis=0), np.median(widths, axis=0)
 
 
-def compare_noises(data_sets=1000):
+def compare_noises(data_sets=400):
     print(
         f"\n{data_sets} synthetic data sets each: coverage (half-width) of {', '.join(RELAXATION)}"
     )

@@ -195,6 +195,8 @@ def test_a_jump_in_space_is_diagnosed_and_its_cure_works():
         blind = jf.fit(lambda w: released_box(lambda x: x < w, jf.FiniteDifference(64)), 0.5, data)
     assert any("exactly zero" in str(warning.message) for warning in caught)
     assert "Piecewise" in blind.message
+    of_solves = [str(warning.message) for warning in caught if warning.category is UserWarning]
+    assert len(set(of_solves)) == len(of_solves) > 0 and set(of_solves) <= set(blind.cautions)
     assert "identifiable" not in blind.summary()
 
     def cured(w):
