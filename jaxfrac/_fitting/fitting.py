@@ -126,7 +126,8 @@ def fit(
         minimiser = Minimiser(optimizer, max_steps, report)
         estimator = Estimator(minimiser, loss == "huber", noise == "correlated")
         try:
-            estimates = from_each_start(estimator, objective, starts)
+            with level.differentiated():
+                estimates = from_each_start(estimator, objective, starts)
         except FailedStart:
             explain_failed_start(model, penalty, objective)
         assessment = Assessment(estimates[0])

@@ -19,6 +19,10 @@ from jaxfrac._solve.refinement import RefinedSolution, Witness, refining
 _WATCHED: weakref.WeakKeyDictionary[CompiledModel, tuple[Witness, Any]] = (
     weakref.WeakKeyDictionary()
 )
+# And the warnings of its derivative rules, which run only while it is compiled.
+_OF_DERIVATIVES: weakref.WeakKeyDictionary[CompiledModel, list[Warning]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 class Level:
@@ -35,11 +39,23 @@ class Level:
         self._arguments, self.factor = (model, penalty, tree, observations), factor
         self._sites = Sites.of(observations)
         # Held back, since this level may not be the one that the fit ends on.
-        with _collected() as self.warnings_while_tracing, refining(factor):
+        with _collected() as self._while_tracing, refining(factor):
             self.compiled = compile_model(model, penalty, tree, observations)
 
     def finer(self, factor: int) -> "Level":
         return Level(*self._arguments, self.factor * factor)
+
+    @contextmanager
+    def differentiated(self) -> Iterator[None]:
+        with _collected((UserWarning,)) as found:
+            try:
+                yield
+            finally:
+                _OF_DERIVATIVES.setdefault(self.compiled, []).extend(found)
+
+    @property
+    def warnings_of_traces(self) -> list[Warning]:
+        return _distinct([*self._while_tracing, *_OF_DERIVATIVES.get(self.compiled, ())])
 
     def witness(self, vector: np.ndarray) -> Witness:
         return self._watched(vector)[0]
@@ -50,10 +66,7 @@ class Level:
         with _collected() as found:
             if witness.rank:
                 witness.advise(lambda: program(vector, self._sites))
-        kinds: dict[str, Warning] = {}
-        for warning in [*found, *self.warnings_while_tracing]:
-            kinds.setdefault(re.sub(r"[-+]?\d[\d.e+-]*", "", str(warning)), warning)
-        return list(kinds.values())
+        return _distinct([*found, *self.warnings_of_traces])
 
     def _watched(self, vector: np.ndarray) -> tuple[Witness, Any]:
         if self.compiled not in _WATCHED:
@@ -71,20 +84,30 @@ class Level:
         return _WATCHED[self.compiled]
 
 
+def _distinct(found: list[Warning]) -> list[Warning]:
+    """Warnings that differ only in their numbers are of one kind."""
+    kinds: dict[str, Warning] = {}
+    for warning in found:
+        kinds.setdefault(re.sub(r"[-+]?\d[\d.e+-]*", "", str(warning)), warning)
+    return list(kinds.values())
+
+
 @contextmanager
-def _collected() -> Iterator[list[Warning]]:
+def _collected(
+    categories: tuple[type[Warning], ...] = (UserWarning, RuntimeWarning),
+) -> Iterator[list[Warning]]:
     """Gather the kinds of warning that the solver gives. Others take their usual course."""
     found: list[Warning] = []
     with warnings.catch_warnings():
         show = warnings.showwarning
 
         def gather(message: Any, category: type[Warning], *place: Any) -> None:
-            if issubclass(category, UserWarning | RuntimeWarning):
+            if issubclass(category, categories):
                 found.append(message)
             else:
                 show(message, category, *place)
 
-        warnings.simplefilter("always", UserWarning)
-        warnings.simplefilter("always", RuntimeWarning)
+        for category in categories:
+            warnings.simplefilter("always", category)
         warnings.showwarning = gather  # type: ignore[assignment]
         yield found

@@ -53,7 +53,7 @@ def review_fit(
     try:
         witness = level.witness(review.vector)
     except Exception as error:  # The fit stands, whatever the model makes of being watched.
-        review.warnings += level.warnings_while_tracing
+        review.warnings += level.warnings_of_traces
         if check or refine:
             _give_up(review, f"the model raised {_describe(error)}", warn=refine)
         return review
@@ -104,7 +104,8 @@ def _refine(review: Review, estimator: Estimator, rank: int) -> str:
         try:
             level = review.level.finer(allowed[0])
             objective = dataclasses.replace(estimate.objective, compiled=level.compiled)
-            assessment = Assessment(estimator(objective, estimate.vector))
+            with level.differentiated():
+                assessment = Assessment(estimator(objective, estimate.vector))
         except FailedStart:
             return "the finer model could not be solved"
         except (MemoryError, RuntimeError, ValueError) as error:
