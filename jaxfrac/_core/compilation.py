@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import jaxprs_in_params
 
+from . import internals
 from .arguments import is_traced
 from .device import on_accelerator
 
@@ -50,7 +51,7 @@ class FrugalJit:
         moving = tuple(k for k, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer))
         if moving and not _are_few_and_only_differentiated([leaves[k] for k in moving]):
             return self._plain(*arguments)
-        survey = _survey(self._plain.trace(*arguments).jaxpr)
+        survey = _survey(internals.staged(self._plain, *arguments))
         level = sum(survey.work > most for most in _MOST_WORK)
         if level == len(_MOST_WORK) or (moving and not survey.has_forward_mode):
             return self._plain(*arguments)
@@ -108,12 +109,12 @@ def _survey(jaxpr: Any) -> _Survey:
                 [*map(_survey, jaxprs_in_params(equation.params))],
             )
             passes = equation.params.get(
-                "length", _PASSES_OF_A_WHILE_LOOP if name == "while" else 1
+                "length", _PASSES_OF_A_WHILE_LOOP if name == internals.WHILE else 1
             )
             if not inner:
                 work += sum(math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
             # Of two branches, the one that a CPU mostly takes is the cheaper.
-            work += passes * (min if name == "cond" else sum)([part.work for part in inner])
+            work += passes * (min if name == internals.COND else sum)([part.work for part in inner])
             has_forward_mode &= "custom_vjp" not in name and all(p.has_forward_mode for p in inner)
         _surveys[jaxpr] = _Survey(work, has_forward_mode)
     return _surveys[jaxpr]
@@ -159,7 +160,7 @@ def _through_jacobian(call: _Call, leaves: list[Any]) -> Any:
         if is_traced(given):  # A higher derivative.
             result, columns = _jacobian._plain(call, given)
         else:
-            with jax.core.eval_context():
+            with internals.eagerly():
                 result, columns = _jacobian(call, given)
         pairs = zip(primals[0], tangents[0], strict=True)
         changes = _product(

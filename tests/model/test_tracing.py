@@ -13,7 +13,7 @@ from jax.scipy import special, stats
 from numpy.testing import assert_allclose
 
 from jaxfrac import Observations, fit
-from jaxfrac._model.tracing import internals
+from jaxfrac._core import internals
 from jaxfrac._model.tracing.program import record
 from jaxfrac._model.tracing.recording import Recording
 
@@ -322,7 +322,7 @@ def test_a_function_that_cannot_jump_or_kink_is_known(function, rough):
 def test_only_one_file_knows_the_internals_of_jax():
     private = r"jax\._src|jax\.interpreters|jax\.core\b(?!\.Tracer)|debug_info|get_bind_params"
     names = r"""primitive\.name (==|in) [({]?["']|(equation|step)\.param\w+\[["']"""
-    root = Path(internals.__file__).parents[2]
+    root = Path(internals.__file__).parents[1]
     found = [p for p in root.rglob("*.py") if re.search(f"{private}|{names}", p.read_text("utf-8"))]
     # The other defines a primitive, through the interfaces that JAX documents for that.
     assert sorted(found) == [root / "_core" / "derivatives.py", Path(internals.__file__)]

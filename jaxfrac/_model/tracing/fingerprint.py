@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from . import internals
+from jaxfrac._core import internals
 
 # Derivative rules that call ever new rules are followed this far.
 _DEEPEST_RULE = 4

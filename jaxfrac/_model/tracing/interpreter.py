@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from . import internals
+from jaxfrac._core import internals
+
 from .operations import Block, Operation, lift
 from .program import Program
 
 # Larger arrays, as in a network, would be held once for each point.
 _LARGEST = 64
-_SIGNED = {"add", "sub", "lt", "le", "gt", "ge"}
+# The sign with which each of these takes its second operand.
+_SIGNED = {"add": 1.0} | dict.fromkeys(("sub", "lt", "le", "gt", "ge"), -1.0)
 
 
 def interpret(program: Program, constants: Sequence[Any], arguments: Sequence[Any]) -> np.ndarray:
@@ -49,7 +51,7 @@ def crossings(
     slots = {k: _constant(c, 1) for k, c in zip(program.constant_slots, constants, strict=True)}
     operands = _run(block, slots, [places], 1)
     for step, left, right in zip(signed, operands[::2], operands[1::2], strict=True):
-        gaps = np.add(left, right * (1.0 if step.primitive.name == "add" else -1.0))
+        gaps = np.add(left, right * _SIGNED[step.primitive.name])
         for gap in gaps.reshape(-1, gaps.shape[-1]):
             k = np.flatnonzero((gap[1:] > 0) != (gap[:-1] > 0))
             found += list(places[k] + (places[k + 1] - places[k]) * gap[k] / (gap[k] - gap[k + 1]))

@@ -4,7 +4,8 @@ import operator
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from . import internals
+from jaxfrac._core import internals
+
 from .operations import Block, Operation, lift
 
 

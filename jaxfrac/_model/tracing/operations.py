@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal, Primitive
 
-from . import internals
+from jaxfrac._core import internals
+
 from .fingerprint import Fingerprint
 
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxfrac._core import internals
 from jaxfrac._core.numerics import real_dtype
 
-from . import internals
 from .jumps import Influence, follow
 from .operations import Block, Operation, lift
 

@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import internals
+from jaxfrac._core import internals
+
 from .fingerprint import Fingerprint
 
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxfrac._core import internals
 from jaxfrac._core.arguments import known
 from jaxfrac._core.numerics import real_dtype
 from jaxfrac._model.fields import Drift, Formula, Interpolant, Layers
@@ -90,7 +91,7 @@ def _formula(formula: Formula, arguments: Sequence[Any]) -> np.ndarray:
 def _compiled(formula: Formula, arguments: Sequence[np.ndarray]) -> np.ndarray:
     shape, size = arguments[0].shape, arguments[0].size
     batches = [np.resize(part, (-(-size // _BATCH), _BATCH)) for part in arguments]
-    with jax.core.eval_context(), jax.debug_nans(False), jax.debug_infs(False):
+    with internals.eagerly(), jax.debug_nans(False), jax.debug_infs(False):
         parts = [_call(formula, at.astype(real_dtype())) for at in np.stack(batches, 1)]
     values = np.concatenate([np.broadcast_to(part, _BATCH) for part in parts])
     return values[:size].reshape(shape).astype(float)

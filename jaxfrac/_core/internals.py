@@ -33,12 +33,21 @@ UNKNOWN = {"pure_callback", "io_callback", "ffi_call", "bitcast_convert_type", "
 # JAX's functions that are smooth, though their code has branches.
 _SMOOTH = {"logaddexp", "logaddexp2", "erfcx", "log_ndtr", "expi", "expn", "sici", "sinc"}
 _JAX = os.path.dirname(jax.__file__) + os.sep
-_JAXFRAC = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
+_JAXFRAC = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+# A context in which operations run at once, even under a transformation.
+eagerly = jax.core.eval_context
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> Any:
     """A new trace. Given the function itself, JAX would return an earlier one."""
     return jax.make_jaxpr(lambda *values: function(*values))(*arguments)
+
+
+def staged(jitted: Any, *arguments: Any) -> Any:
+    """The trace that a jitted function keeps for these arguments."""
+    return jitted.trace(*arguments).jaxpr
 
 
 def is_jaxpr(value: Any) -> bool:
