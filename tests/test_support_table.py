@@ -16,7 +16,7 @@ TABLE = {
     row: [cell == "yes" for cell in cells.replace("|", " ").split()]
     for row, cells in re.findall(r"^\| (.+?) ((?:\| (?:yes|no) ){4})\|$", PAGE, re.MULTILINE)
 }
-SPACES = jf.FiniteVolume(32), jf.FiniteDifference(32), jf.Haar(32)
+SPACES = jf.FiniteVolume(32), jf.FiniteDifference(31), jf.Haar(32)  # 32 points each.
 
 
 def line(domain=(0, 1), alpha=0.6, **fields):

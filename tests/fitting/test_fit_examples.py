@@ -54,8 +54,8 @@ def test_an_example_recovers_its_parameters(example, size, tmp_path):
 
 @TOO_COARSE
 def test_a_field_is_recovered(tmp_path):
-    result, error = fit_field.main(points=16, steps=8, output=tmp_path)
-    truth = fit_field.true_diffusion(16)
+    result, error = fit_field.main(output=tmp_path)
+    truth = fit_field.true_diffusion(32)
     best_constant = np.sum(1 / truth) / np.sum(1 / truth**2)
     assert result.converged
     assert error < np.sqrt(np.mean((best_constant / truth - 1) ** 2)) / 3
