@@ -28,6 +28,9 @@ ROOTS = {"sqrt", "cbrt", "pow"}
 STEPS = {"lt", "le", "gt", "ge", "lt_to", "le_to", "sign", "floor", "ceil", "round"}
 STEPS |= {"argmax", "argmin"}
 KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
+# These are linear in all their operands at once.
+_SUMS = {"add", "add_any", "sub", "neg", "reduce_sum", "broadcast_in_dim", "concatenate", "stack"}
+_SUMS |= {"slice", "split", "unstack", "squeeze", "transpose", "copy"}
 # These may hide anything, or have a branch cut.
 UNKNOWN = {"pure_callback", "io_callback", "ffi_call", "bitcast_convert_type", "atan2"}
 # JAX's functions that are smooth, though their code has branches.
@@ -125,6 +128,16 @@ def keeps_products(primitive: Primitive, parameters: Parameters) -> bool:
     if primitive.name == CONVERT:
         return jax.dtypes.issubdtype(parameters["new_dtype"], np.floating)
     return primitive.name in ("mul", "div", "reshape")
+
+
+def keeps_sums(
+    primitive: Primitive, parameters: Parameters, varies: Sequence[bool], timed: Sequence[bool]
+) -> bool:
+    """Whether it is affine in the operands that vary, with slopes free of those that are timed."""
+    if primitive.name in ("mul", "div", "dot_general"):
+        other = 1 if primitive.name == "div" else int(varies[0])
+        return not (varies[other] or timed[other])
+    return primitive.name in _SUMS or keeps_products(primitive, parameters)
 
 
 def rule_sees_zeros(parameters: Parameters) -> bool:

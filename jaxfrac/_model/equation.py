@@ -1,7 +1,7 @@
 """A problem with its functions recorded: the form in which it travels down to the stepper."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -101,6 +101,19 @@ class Equation(Record):
         """Whether the linear operator, with its walls, is the same at all times."""
         balances = [(side.a, side.b) for side in self.walls]
         return not any_reads((self.diffusion, self.velocity, self.reaction, balances), -1)
+
+    @property
+    def stencil(self) -> Hashable:
+        """Equal for members whose transport differs only by a factor; None if that is unknown."""
+        coefficients = self.diffusion, [(side.a, side.b) for side in self.walls]
+        if (
+            len(self.diffusion) > 1
+            or any(self.velocity)
+            or any(any_reads(coefficients, axis) for axis in range(self.rank))
+            or any(side.storage or (side.a and side.b) for side in self.walls)
+        ):
+            return None
+        return tuple(pair and tuple(side.a is None for side in pair) for pair in self.sides)
 
     def diffusion_along(self, axis: int) -> Field | None:
         return self.diffusion[axis % len(self.diffusion)]

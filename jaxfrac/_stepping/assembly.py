@@ -1,5 +1,6 @@
 """An equation sampled on its grid, with every value checked on the way."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -54,6 +55,7 @@ class Assembly(eqx.Module):
     is_immobile: bool = eqx.field(static=True)
     has_nonlinear_diffusion: bool = eqx.field(static=True)
     can_grow: bool = eqx.field(static=True)
+    stencil: Hashable = eqx.field(static=True)
 
     @staticmethod
     def build(equation: Equation, space: Space, t_end: Array, inspector: Inspector) -> "Assembly":
@@ -109,6 +111,7 @@ class Assembly(eqx.Module):
             equation.is_immobile,
             equation.has_nonlinear_diffusion,
             grid.can_grow or any((equation.reaction, equation.kernels, equation.nonlinear)),
+            equation.stencil,
         )
 
     def operator_at(self, times: Array, c: Array, data: Data, inspector: Inspector) -> Operator:

@@ -55,6 +55,18 @@ class Program:
         """False only if no comparison, rounding, `abs`, `max` or the like acts on this argument."""
         return self._influence(argument).rough
 
+    def is_affine(self, count: int) -> bool:
+        """Whether it is written so in its first arguments, with slopes free of its last."""
+        reads = self.dependencies()
+        for step in self.operations:
+            varies = [min(reads[i], default=count) < count for i in step.inputs]
+            timed = [self.arity - 1 in reads[i] for i in step.inputs]
+            if any(varies) and not internals.keeps_sums(
+                step.primitive, step.parameters, varies, timed
+            ):
+                return False
+        return True
+
     def factorise(self, argument: int) -> "tuple[Program, Program] | None":
         """Split into f(other arguments) * g(argument), if the function is written that way."""
         reads = self.dependencies()

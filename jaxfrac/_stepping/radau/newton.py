@@ -1,5 +1,6 @@
 """Solving the stage equations, and differentiating their solution implicitly."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jaxfrac._core.status import Status
 from jaxfrac._space.linear.bicgstab import bicgstab
 from jaxfrac._space.linear.krylov import finest_tolerance
 
-from .preconditioner import Inverse, is_exact, preconditioner
+from .preconditioner import Inverse, preconditioner
 from .stages import Changes, StageSystem
 
 # Far from the solution, a Newton update need not be more exact than this.
@@ -24,10 +25,17 @@ _FORCING = 1e-3
 def solve_stages(system: StageSystem) -> tuple[Changes, Array]:
     """The changes, and a status. It is not differentiable; `as_solution` is."""
     zeros = system.zeros()
-    if not is_exact(system):
-        return _newton(system, zeros)
-    changes = preconditioner(system, system.views(zeros), False)(system.residual_at_rest())
-    return tuple(-change for change in changes), jnp.int32(Status.OK)
+    if system.is_linear and not system.coupling:
+        inverse, rounding = preconditioner(system, system.views(zeros), False)
+        if rounding is not None:
+            changes = inverse(system.residual_at_rest())
+            return tuple(-change for change in changes), jnp.int32(Status.OK)
+    return _newton(system, zeros)
+
+
+def _is_enough(system: StageSystem, rounding: Array | None) -> Any:
+    """Whether one use of the preconditioner solves the equations, and keeps mass to rounding."""
+    return rounding is not None and rounding <= jnp.minimum(system.accuracy, 1e3 * epsilon())
 
 
 class _Iterate(NamedTuple):
@@ -40,13 +48,24 @@ class _Iterate(NamedTuple):
 
 
 def _newton(system: StageSystem, zeros: Changes) -> tuple[Changes, Array]:
-    failure = Status.LINEAR_SOLVER if system.is_linear else Status.NEWTON
+    has_terms_in_u = bool(system.coupling) or not system.is_linear
+    failure = Status.NEWTON if has_terms_in_u else Status.LINEAR_SOLVER
 
     def improve(state: _Iterate) -> _Iterate:
         changes = jax.tree.map(jnp.subtract, state.base, state.update)
         residual, jacobian = jax.linearize(system.residual, changes)
-        inverse = preconditioner(system, system.views(changes), False)
+        inverse, rounding = preconditioner(system, system.views(changes), False)
         error = inverse(residual)
+        assess = functools.partial(update_from, state, changes, error, jacobian, inverse)
+        if rounding is None:
+            return assess()
+        is_finite = jnp.isfinite(sum(part.sum() for part in error))
+        solved = state._replace(base=changes, update=error, status=jnp.int32(Status.OK))
+        return lax.cond(_is_enough(system, rounding) & is_finite, lambda: solved, assess)
+
+    def update_from(
+        state: _Iterate, changes: Changes, error: Changes, jacobian: Inverse, inverse: Inverse
+    ) -> _Iterate:
         scales = _scales([m.c for m in system.members], changes, error)
         misfit = jnp.stack([abs(e).max() / s for e, s in zip(error, scales, strict=True)]).max()
         # Rounding may keep the misfit a little above the goal.
@@ -64,7 +83,7 @@ def _newton(system: StageSystem, zeros: Changes) -> tuple[Changes, Array]:
         kept: tuple[Changes, Array, Changes] = _choose(
             retreats, (state.base, state.misfit, halved), (changes, misfit, update)
         )
-        undefined = (state.passes == 0) & ~jnp.isfinite(misfit) & (not system.is_linear)
+        undefined = (state.passes == 0) & ~jnp.isfinite(misfit) & has_terms_in_u
         status = jnp.where(converged, Status.OK, jnp.where(undefined, Status.NONLINEAR, failure))
         passes = jnp.where(hopeless, system.patience, state.passes + 1)
         return _Iterate(passes, *kept, is_solved | retreats, status.astype(jnp.int32))
@@ -133,12 +152,13 @@ def _as_solution_jvp(primals: Any, tangents: Any) -> tuple[Changes, Changes]:
     fixed, at = lax.stop_gradient((system, changes))
 
     def solve(transposed: bool, jacobian: Inverse, rhs: Changes) -> Changes:
-        inverse = preconditioner(fixed, fixed.views(at), transposed)
-        first = inverse(rhs)
-        if is_exact(fixed):
+        inverse, rounding = preconditioner(fixed, fixed.views(at), transposed)
+        first, is_direct = inverse(rhs), _is_enough(fixed, rounding)
+        if rounding is not None and not fixed.coupling:
             return first
-        tolerance = jnp.maximum(fixed.accuracy, 10 * finest_tolerance())
+        tolerance = jnp.where(is_direct, 2, jnp.maximum(fixed.accuracy, 10 * finest_tolerance()))
         solution, converged = _krylov(jacobian, inverse, first, _scales(first), tolerance, 2000)
+        solution = _choose(is_direct, first, solution)
         return tuple(jnp.where(converged, part, jnp.nan) for part in solution)
 
     return changes, lax.custom_linear_solve(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfrac._core.numerics import scaled, trailing
+from jaxfrac._core.numerics import leading, real, scaled, trailing
 from jaxfrac._core.status import Inspector
 from jaxfrac._model.fields import Formula
 from jaxfrac._space.interface import Basis, Data, Operator
@@ -82,7 +82,9 @@ class StageSystem(eqx.Module):
 
     @property
     def is_linear(self) -> bool:
-        return not self.coupling and not any(
+        """With a coupling whose slopes are steady, if there is one."""
+        terms = [term for term in self.coupling or () if term]
+        return all(term.program.is_affine(len(self.members)) for term in terms) and not any(
             member.assembly.nonlinear
             or member.operator is None
             or any(term.medium for term in member.assembly.memories)
@@ -153,6 +155,8 @@ class StageSystem(eqx.Module):
         """Of `reaction` in each member's u, as a mean over the stages. None is zero."""
         u, member = self.seen_by(index, views), self.members[index]
         function = self.coupling and self.coupling[index]
+        if self.is_linear:  # Then any u will do, and a uniform slope stays one number.
+            u = [leading(real(0), values.ndim) for values in u]
 
         def slope(k: int) -> Array | None:
             if not (function and function.reads(k)) and not (

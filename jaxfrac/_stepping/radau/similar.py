@@ -1,0 +1,64 @@
+"""Members whose operators are multiples of one operator L, and whose links are uniform.
+
+Their equations are `(M + L) c = rhs`, for a small matrix M over the members. M commutes with L, so
+in M's Schur form each member takes one shifted solve (Bartels and Stewart 1972).
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfrac._core.numerics import epsilon, trailing
+from jaxfrac._space.interface import Operator
+
+
+class Similar(NamedTuple):
+    """The arrays are led by the pairs of stages."""
+
+    transport: Operator  # L
+    inward: Array  # To Schur's basis, from the right-hand sides.
+    outward: Array
+    schur_form: Array
+
+    @staticmethod
+    def of(operators: Sequence[Operator], links: Array) -> "Similar":
+        """`links` is (pairs, members, members), without the operators' own shifts."""
+        transports = [operator.shifted(-operator.shift) for operator in operators]
+        multiples = jnp.stack([own.norm for own in transports]) / transports[0].norm
+        shifts = jnp.stack([operator.shift.reshape(()) for operator in operators])
+        matrix = (links + jnp.diag(shifts)[None]) / multiples[None, :, None]
+        # JAX has a Schur form only on a CPU, but orthogonalised eigenvectors give one too.
+        vectors = jnp.linalg.eig(lax.stop_gradient(matrix))[1]
+        # The members' units may differ by any factor.
+        units = jnp.maximum(abs(vectors).max(2, keepdims=True), epsilon() ** 2)
+        unitary = jnp.linalg.qr(vectors / units)[0]
+        inward, outward = (unitary.conj() / units).mT, unitary * units
+        form = jnp.einsum("pia,pab,pbj->pij", inward, matrix, outward, precision="highest")
+        return Similar(transports[0], inward / multiples[None, None], outward, form)
+
+    @property
+    def error(self) -> Array:
+        """Relative, of a solve. It is large if M is stiff, or lacks eigenvectors."""
+        form = self.schur_form
+        lost = abs(jnp.tril(form, -1)).max() + epsilon() * abs(form).max()
+        return lost / abs(jnp.diagonal(form, 0, 1, 2)).min()
+
+    def solve(
+        self, rhs: Sequence[Array], shifted_solve: Callable[[Operator, Array, Array], Array]
+    ) -> list[Array]:
+        basis, members = self.transport.basis, range(len(rhs))
+
+        def combined(weights: Array, parts: Sequence[Array]) -> Array:
+            terms = [trailing(weights[:, k], part.ndim - 1) * part for k, part in enumerate(parts)]
+            return sum(terms[1:], terms[0])
+
+        solved: list[Array] = []
+        for i in reversed(members):
+            known, row = combined(self.inward[:, i], rhs), self.schur_form[:, i]
+            if solved:
+                known -= basis.values(basis.extend(combined(row[:, i + 1 :], solved)))
+            shift = trailing(row[:, i], len(basis.shape))
+            solved.insert(0, shifted_solve(self.transport, shift, known))
+        return [combined(self.outward[:, a], solved) for a in members]
