@@ -2,7 +2,8 @@
 
 The problem is d^0.5 u = lap u, from a box, at 41 times from 0.01 to 1. Sines diagonalise the grids'
 operators, so Mittag-Leffler functions give the solution on the grid exactly, and each error is that
-of the method in time alone. A graded method runs on the best of several gradings.
+of the method in time alone. Each method is refined until it meets the target, and a graded one
+runs on the best of several gradings.
 """
 
 import functools
@@ -151,7 +152,7 @@ def race_steppers(target, space, exact, repeats):
     jax.clear_caches()  # The search must not shorten the compilation that is reported.
     return {
         "jaxfrac, Adaptive": until(
-            target, lambda rtol: measure(jf.Adaptive(1.0, rtol)), np.geomspace(1e-1, 1e-8, 15)
+            target, lambda atol: measure(jf.Adaptive(1.0, atol=atol)), np.geomspace(1e-2, 1e-8, 13)
         ),
         "jaxfrac, L2-1sigma": second_order(
             target, lambda steps: measure(jf.Graded(1.0, steps, grading)), 256, 2**14
@@ -172,7 +173,8 @@ def race_1d(target, intervals=256):
 
     curves = race_steppers(target, jf.FiniteDifference(intervals), exact, 100)
     curves["contour, in NumPy"] = until(target, contour, range(9, 40))
-    grading = min(GRADINGS, key=lambda g: abs(by_pycaputo(256, g, intervals) - exact).max())
+    # On many steps, its weights lose digits at the steeper gradings.
+    grading = min((2.0, 2.5, 3.0), key=lambda g: abs(by_pycaputo(1024, g, intervals) - exact).max())
     return curves | {"pycaputo, trapezoidal": second_order(target, pycaputo, 256, 3000)}
 
 

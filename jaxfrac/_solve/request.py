@@ -28,7 +28,10 @@ class Request(Record):
 
     def run(self) -> tuple[Solution, ...]:
         """A solution for each member. A failure raises, unless it is traced."""
-        solutions = _compiled(self)
+        # JAX remembers a NumPy array's type by its identity, even after a change of precision.
+        solutions = _compiled(
+            jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, self)
+        )
         if is_traced(solutions[0].status) or not (status := int(solutions[0].status)):
             return solutions
         if stepper := self.stepper.after_failure(status):

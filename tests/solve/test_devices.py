@@ -140,3 +140,17 @@ def test_programs_export_for_cuda_with_exact_float32_products(function, transfor
     assert len(products) > 10
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
     assert not re.search(r"custom_call @\w*(callback|lapack)", text)
+
+
+def test_one_mesh_serves_both_precisions():
+    mesh = jf.Graded(1.0, 4, 2.0)
+
+    @jax.jit
+    def middle(alpha):
+        return jf.solve(jf.Problem((0, 1), alpha, initial=1.0), mesh, jf.FiniteDifference(4)).u[
+            -1, 2
+        ]
+
+    double = float(middle(0.5))
+    with jax.enable_x64(False):
+        assert float(middle(0.5)) == pytest.approx(double, rel=1e-5)

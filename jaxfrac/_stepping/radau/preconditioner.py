@@ -45,6 +45,8 @@ def preconditioner(system: StageSystem, views: Sequence[View], transposed: bool)
             return inverse(pair[2])
 
         def each(rhs: Array) -> Array:
+            if len(operator.basis.shape) > 1:
+                return jax.vmap(one)((shift, laplacian, rhs))
             # In turn, since XLA makes one kernel of a loop as small as that along one line.
             return lax.map(one, (shift, laplacian, rhs))
 
