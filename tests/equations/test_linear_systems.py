@@ -58,7 +58,7 @@ CASES = {
 }
 
 
-def value_and_slope(problems, coupling, space):
+def scaled_by(problems, coupling, space):
     def total(factor):
         def scaled(*arguments):
             return {name: factor * term for name, term in coupling(*arguments).items()}
@@ -66,7 +66,7 @@ def value_and_slope(problems, coupling, space):
         solution = jf.solve(jf.System(problems, scaled), MESH, space, scheme="radau")
         return sum((k + 1) * (solution[name].u[-1] ** 2).sum() for k, name in enumerate(problems))
 
-    return jax.jit(jax.value_and_grad(total))(1.0)
+    return total
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -76,13 +76,15 @@ def test_elimination_alone_gives_the_answer_and_gradient_of_newtons_method(name,
     def disguised(*arguments):
         return {name: jnp.maximum(term, -1e30) for name, term in coupling(*arguments).items()}
 
-    expected = value_and_slope(problems, disguised, space)
+    below, value, above = map(jax.jit(scaled_by(problems, disguised, space)), (0.9999, 1.0, 1.0001))
 
     def spoiled(jacobian, inverse, rhs, *rest):
         return tuple(np.nan * part for part in rhs), jnp.bool_(True)
 
     monkeypatch.setattr(newton, "_krylov", spoiled)
-    np.testing.assert_allclose(value_and_slope(problems, coupling, space), expected, rtol=1e-9)
+    own, slope = jax.jit(jax.value_and_grad(scaled_by(problems, coupling, space)))(1.0)
+    assert own == pytest.approx(value, rel=1e-10)
+    assert slope == pytest.approx((above - below) / 2e-4, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -148,3 +150,11 @@ def test_a_linear_exchange_keeps_the_mass_to_rounding(diffusion):
 )
 def test_only_a_sum_with_steady_slopes_counts_as_linear(term, is_affine):
     assert record(term, 4)[0].is_affine(2) == is_affine
+
+
+def test_a_system_of_similar_members_exports_for_cuda():
+    def final(alpha):
+        system = jf.System({"a": member(alpha=alpha), "b": member()}, exchange(lambda x: 1.0))
+        return jf.solve(system, jf.Adaptive(1.0), jf.FiniteVolume(4), save_at=1.0)["a"].u
+
+    assert jax.export.export(jax.jit(final), platforms=["cuda"])(0.5).out_avals[0].shape == (1, 4)

@@ -16,7 +16,6 @@ from jaxfrac._core.numerics import dot, epsilon, real, single_precision
 from jaxfrac._core.status import Inspector, Status
 
 from .loop import Decision, Trial
-from .preconditioner import frozen
 from .schedule import Span
 from .scouts import Scouts, rounding_in_time
 from .stages import StageSystem
@@ -151,7 +150,7 @@ class ErrorControl(eqx.Module):
             self.dynamics.derivatives,
             strict=True,
         ):
-            forcing = drive + frozen(view).act(member.basis.extend(member.c + change))
+            forcing = drive + view.frozen.act(member.basis.extend(member.c + change))
             responses.append(forcing / derivatives.symbol(self.dynamics.rates, first)[None])
         return _tails(last_coefficient(tableau().nodes), responses)
 

@@ -18,7 +18,6 @@ from jaxfrac._stepping.meshes.mesh import FixedTime
 from .kernels import longest_step
 from .loop import Decision, Trial
 from .plan import Frame
-from .preconditioner import frozen
 from .rates import Needs
 from .schedule import Span
 from .step import Dynamics
@@ -107,5 +106,5 @@ def _is_stable(trial: Trial) -> Array:
             shift += jnp.maximum(term.factor * term.eigenvalues[slowest].real, 0)
     (slope,) = system.slopes(0, views)
     return system.solver.is_stable(
-        frozen(views[0]).shifted(shift if slope is None else shift - slope)
+        views[0].frozen.shifted(shift if slope is None else shift - slope)
     )

@@ -29,8 +29,13 @@ class Similar(NamedTuple):
         multiples = jnp.stack([own.norm for own in transports]) / transports[0].norm
         shifts = jnp.stack([operator.shift.reshape(()) for operator in operators])
         matrix = (links + jnp.diag(shifts)[None]) / multiples[None, :, None]
-        # JAX has a Schur form only on a CPU, but orthogonalised eigenvectors give one too.
-        vectors = jnp.linalg.eig(lax.stop_gradient(matrix))[1]
+        # Orthogonalised eigenvectors give a Schur form. A program that is exported for another
+        # platform cannot compute them; its `error` is then large, and the solve iterates.
+        vectors = lax.platform_dependent(
+            lax.stop_gradient(matrix),
+            cpu=lambda m: jnp.linalg.eig(m)[1],
+            default=lambda m: jnp.broadcast_to(jnp.eye(len(shifts), dtype=m.dtype), m.shape),
+        )
         # The members' units may differ by any factor.
         units = jnp.maximum(abs(vectors).max(2, keepdims=True), epsilon() ** 2)
         unitary = jnp.linalg.qr(vectors / units)[0]

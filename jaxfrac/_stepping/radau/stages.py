@@ -16,6 +16,7 @@ from jaxfrac._space.linear.solve import LinearSolver
 from jaxfrac._stepping.assembly import Assembly
 
 from .caputo import LocalTerm
+from .tableau import tableau
 
 Changes = tuple[Array, ...]  # For each member.
 
@@ -26,6 +27,11 @@ class View(NamedTuple):
     extended: Any
     u: Array
     operator: Operator
+
+    @property
+    def frozen(self) -> Operator:
+        """In the middle of the step."""
+        return self.operator.at(tableau().stages // 2)
 
 
 class MemberStages(eqx.Module):
