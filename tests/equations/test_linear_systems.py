@@ -83,8 +83,8 @@ def test_elimination_alone_gives_the_answer_and_gradient_of_newtons_method(name,
 
     monkeypatch.setattr(newton, "_krylov", spoiled)
     own, slope = jax.jit(jax.value_and_grad(scaled_by(problems, coupling, space)))(1.0)
-    assert own == pytest.approx(value, rel=1e-10)
-    assert slope == pytest.approx((above - below) / 2e-4, rel=1e-6)
+    np.testing.assert_allclose(own, value, rtol=1e-10)
+    np.testing.assert_allclose(slope, (above - below) / 2e-4, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
