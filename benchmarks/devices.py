@@ -7,9 +7,9 @@
 
 import argparse
 import contextlib
-import copy
 import functools
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 from unittest import mock
@@ -80,9 +80,9 @@ class Case(NamedTuple):
         """u at the last time, and the number of steps."""
         fields = {"domain": SQUARE, "diffusion": 0.1, "initial": bump} | self.fields
         problem = jf.Problem(alpha=alpha, **fields)
-        # A copy, since JAX remembers the precision in which it first met a NumPy array.
-        time = copy.deepcopy(self.time)
-        solution = jf.solve(problem, time, self.space(points), save_at=[1.0])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*rounding in float32 hides")  # That is measured.
+            solution = jf.solve(problem, self.time, self.space(points), save_at=[1.0])
         return solution.u[0], solution.steps
 
     def energy(self, points, alpha):

@@ -2,6 +2,7 @@
 
     python benchmarks/first_answer.py [OTHER_CHECKOUT] [--tritium FILE] [--repeats 3]
 
+Python's bytecode is kept, as in an installed package.
 With another checkout of jaxfrac, the two are timed in turn. FILE is the measured curve that
 examples/fit_breakthrough.py takes. Without it, a synthetic curve of the same shape is fitted.
 """
@@ -67,7 +68,7 @@ CASES = {
 
 def run(checkout, script, *arguments):
     """Seconds on the clock, seconds of CPU, and the answer."""
-    ours = ("JAX_", "XLA_", "PYTHONPATH")
+    ours = ("JAX_", "XLA_", "PYTHONPATH", "PYTHONDONTWRITEBYTECODE")
     environment = {name: value for name, value in os.environ.items() if not name.startswith(ours)}
     command = [sys.executable, "-c", PRELUDE + script, *arguments]
     before, start = os.times(), time.perf_counter()

@@ -7,8 +7,9 @@ runs on the best of several gradings.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,7 +17,7 @@ from pymittagleffler import mittag_leffler
 from scipy import fft
 from scipy.interpolate import CubicSpline
 from scipy.linalg import solve_banded
-from timing import time_baseline, time_call, time_compiled
+from timing import time_baseline, time_call
 
 import jaxfrac as jf
 
@@ -29,6 +30,7 @@ class Point(NamedTuple):
     error: float
     seconds: float
     compile_seconds: float
+    run: Callable[[], Any]
 
 
 def box(x):
@@ -137,13 +139,22 @@ def second_order(target, measure, steps, most):
     return curve
 
 
+def rematch(curves, repeats):
+    """Time the last points again, in turn, so that a drift of the machine spares their ratios."""
+    for _ in range(10):
+        for curve in curves.values():
+            seconds = time_call(curve[-1].run, repeats=repeats).seconds
+            curve[-1] = curve[-1]._replace(seconds=min(seconds, curve[-1].seconds))
+    return curves
+
+
 def race_steppers(target, space, exact, repeats):
     def measure(time):
-        timing = time_compiled(
-            lambda a, time: by_jaxfrac(a, time, space), ALPHA, time, repeats=repeats
-        )
-        u, steps = timing.result
-        return Point(int(steps), float(abs(u - exact).max()), *timing[:2])
+        lower = jax.jit(lambda alpha, time: by_jaxfrac(alpha, time, space)).lower
+        compilation = time_call(lambda: lower(ALPHA, time).compile(), repeats=1)
+        run = functools.partial(compilation.result, ALPHA, time)
+        seconds, _, (u, steps) = time_call(run, repeats=repeats)
+        return Point(int(steps), float(abs(u - exact).max()), seconds, compilation.seconds, run)
 
     def graded_error(grading):
         return abs(by_jaxfrac(ALPHA, jf.Graded(1.0, 256, grading), space)[0] - exact).max()
@@ -164,19 +175,23 @@ def race_1d(target, intervals=256):
     exact = exact_1d(intervals)
 
     def contour(nodes):
-        timing = time_baseline(by_contour, nodes, intervals, repeats=100)
-        return Point(nodes, abs(timing.result - exact).max(), *timing[:2])
+        run = functools.partial(by_contour, nodes, intervals)
+        timing = time_baseline(run, repeats=100)
+        return Point(nodes, abs(timing.result - exact).max(), *timing[:2], run)
 
     def pycaputo(steps):
-        timing = time_call(by_pycaputo, steps, grading, intervals, repeats=1)
-        return Point(steps, abs(timing.result - exact).max(), *timing[:2])
+        run = functools.partial(by_pycaputo, steps, grading, intervals)
+        timing = time_call(run, repeats=1)
+        return Point(steps, abs(timing.result - exact).max(), *timing[:2], run)
 
     curves = race_steppers(target, jf.FiniteDifference(intervals), exact, 100)
     curves["contour, in NumPy"] = until(target, contour, range(9, 40))
     # On many steps, its weights lose digits at the steeper gradings.
-    grading = min((2.0, 2.5, 3.0), key=lambda g: abs(by_pycaputo(1024, g, intervals) - exact).max())
-    return curves | {"pycaputo, trapezoidal": second_order(target, pycaputo, 256, 3000)}
+    grading = min((2.0, 2.5, 3.0), key=lambda g: abs(by_pycaputo(1400, g, intervals) - exact).max())
+    return rematch(curves, 50) | {
+        "pycaputo, trapezoidal": second_order(target, pycaputo, 256, 2000)
+    }
 
 
 def race_2d(target, points=128):
-    return race_steppers(target, jf.Haar(points), exact_2d(points), 3)
+    return rematch(race_steppers(target, jf.Haar(points), exact_2d(points), 3), 1)

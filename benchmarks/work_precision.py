@@ -69,9 +69,9 @@ def measure_haar(points, order, steps):
 def print_curves(title, curves):
     print(f"\n{title}")
     for name, curve in curves.items():
-        print(f"{name}\n" + "".join(f"{field:>16}" for field in curve[0]._fields))
+        print(f"{name}\n" + "".join(f"{field:>16}" for field in curve[0]._fields[:4]))
         for point in curve:
-            print("".join(f"{value:16.4g}" for value in point), flush=True)
+            print("".join(f"{value:16.4g}" for value in point[:4]), flush=True)
 
 
 def draw_curves(ax, curves, **labels):
