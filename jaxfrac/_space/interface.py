@@ -188,8 +188,8 @@ class Outline(NamedTuple):
 
     edges: list[np.ndarray]  # Of the cells, along each axis.
     points: list[np.ndarray]  # The coordinates of `solution.u`.
-    # Two-point Gauss panels across a cell, for the mean of a function that varies in time, or is
-    # steady and varies along one, two or three axes. None if functions are read at the points.
+    # Two-point Gauss panels across a cell, for the mean of a function that varies in time, or that
+    # is steady or on a wall and varies along one, two or three axes. None if read at the points.
     panels: tuple[int, ...] | None = None
     upwinds: bool = False
     stiffness: float = 4.0  # The largest eigenvalue of -d^2/dx^2 on cells of width one.

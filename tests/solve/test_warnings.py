@@ -232,6 +232,41 @@ def test_a_narrow_peak_is_seen_in_2d(space):
     assert_quiet(spot(0.03), TIME, space)
 
 
+@pytest.mark.parametrize("condition", [jf.Dirichlet, jf.Neumann])
+def test_a_narrow_patch_on_a_wall_warns_unless_the_grid_gets_its_mass(condition):
+    def heated(patch):
+        walls = dict.fromkeys(("left", "bottom", "top"), jf.Dirichlet(0.0))
+        right = condition(lambda x, y, t: x * t * patch(y))
+        return jf.Problem(SQUARE, 0.7, diffusion=0.2, boundary=walls | {"right": right})
+
+    missed = "does not resolve the right boundary value"
+    for patch in (gaussian(0.003, 0.5), lambda y: 1.0 * (abs(y - 0.5) < 0.02)):
+        assert_warns(f"{missed}.*FiniteVolume", heated(patch), TIME, Haar(32))
+        assert_quiet(heated(patch), TIME, FiniteVolume(32))
+    assert_warns(f"{missed}.*Piecewise", heated(gaussian(1e-5, 0.51)), TIME, FiniteVolume(32))
+    for patch in (gaussian(0.05, 0.5), lambda y: 1.0 * (y < 0.5), jnp.cos):
+        assert_quiet(heated(patch), TIME, Haar(32))
+
+
+def test_finite_volumes_let_in_all_that_flows_through_a_narrow_patch():
+    inlet = jf.Flux(lambda x, y, t: gaussian(0.003, 0.5)(y))
+    walls = dict.fromkeys(("right", "bottom", "top"), jf.Flux()) | {"left": inlet}
+    solution = jf.solve(
+        jf.Problem(SQUARE, 1.0, boundary=walls), jf.Graded(2.0, 8), FiniteVolume(32)
+    )
+    assert solution.integral(2.0) == pytest.approx(2.0, 1e-4)
+
+
+def test_a_thin_store_between_the_points_warns():
+    def slab(deviation):
+        return line(capacity=lambda x: 1 + gaussian(deviation, 0.505)(x), source=1.0)
+
+    assert_warns("does not resolve the capacity", slab(0.001), TIME, FiniteDifference(100))
+    assert_quiet(slab(0.001), TIME, FiniteVolume(100))
+    assert_quiet(slab(0.02), TIME, FiniteDifference(100))
+    assert_quiet(line(capacity=lambda x: 1 + 9.0 * (x < 0.5)), TIME, FiniteDifference(100))
+
+
 @on_every_space
 def test_waves_need_several_cells(space):
     def waves(count):

@@ -1,17 +1,19 @@
-"""Initial data, sources and reactions that the grid does not resolve.
+"""Initial data, sources, walls' values and coefficients that the grid does not resolve.
 
 A jump or a sharp peak does no lasting harm if the grid gets its mass right, so the measure is the
 error in mass, spread as far as it diffuses during the run.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxfrac._model.fields import Delta, Field, Formula, Interpolant
 
-from .survey import Survey
+from .survey import Survey, Wall
 from .values import landmarks
 
 _MASS = 0.04
@@ -21,44 +23,66 @@ _WAVE = 0.032
 _SAMPLES = {1: (2**11, 2**15), 2: (2**14, 2**20), 3: (2**15, 2**21)}
 
 
+class _Subject(NamedTuple):
+    name: str
+    is_timed: bool = False
+    # For a coefficient, what it competes with beside its own background. None for data.
+    rivals: float | None = None
+    wall: Wall | None = None
+
+
 def unresolved_in_space(survey: Survey) -> Iterator[str]:
     equation = survey.equation
-    for name, fields in (
-        ("the initial data", equation.initial),
-        ("the source", equation.sources),
-        ("the reaction", [equation.reaction]),
-    ):
+    storage_and_diffusion = survey.inertia(survey.t_end) + survey.mixing
+    if any(isinstance(field, Delta) for field in equation.initial):
+        yield from _young_point(survey)
+    subjects: list[tuple[_Subject, Sequence[Field | None]]] = [
+        (_Subject("the initial data"), equation.initial),
+        (_Subject("the source", is_timed=True), equation.sources),
+        (_Subject("the reaction", True, storage_and_diffusion), [equation.reaction]),
+        (_Subject("the capacity", rivals=0.0), equation.capacities),
+        *(
+            (_Subject(f"the {wall.name} boundary value", True, wall=wall), [wall.side.value])
+            for wall in survey.walls
+        ),
+    ]
+    for subject, fields in subjects:
         for field in fields:
-            if isinstance(field, Delta) and name == "the initial data":
-                yield from _young_point(survey)
-            elif isinstance(field, Formula | Interpolant):
-                yield from _unresolved(survey, name, field)
+            if isinstance(field, Formula | Interpolant):
+                yield from _unresolved(survey, subject, field)
 
 
-def _unresolved(survey: Survey, name: str, field: Formula | Interpolant) -> Iterator[str]:
-    axes = [axis for axis in range(survey.rank) if field.reads(axis)]
+def _unresolved(survey: Survey, subject: _Subject, field: Formula | Interpolant) -> Iterator[str]:
+    name, wall = subject.name, subject.wall
+    axes = [k for k in range(survey.rank) if field.reads(k) and not (wall and k == wall.axis)]
     if not axes or min(len(survey.outline.points[axis]) for axis in axes) < 4:
         return
-    is_timed = name != "the initial data" and field.reads(-1)
+    if wall:  # Along its other axes, a field is read at the low end of the domain.
+        domain = survey.domain.copy()
+        domain[wall.axis] = domain[wall.axis, wall.end]
+        survey = dataclasses.replace(survey, domain=domain)
+    is_timed = subject.is_timed and field.reads(-1)
     times = survey.moments[:: len(axes)] if is_timed else np.zeros(1)
     cells = math.prod(len(survey.outline.points[axis]) for axis in axes)
     look, confirm = _SAMPLES[len(axes)]
     if cells * 2 ** len(axes) > 4 * confirm:
         return
-    held = _as_held(survey, field, axes, times, is_timed)
+    held = _as_held(survey, field, axes, times, is_timed and not wall)
     if not np.isfinite(held).all():
         return
     for samples, share in ((look, 0.5), (confirm, 1.0)):
         parts = max(math.ceil((samples / cells) ** (1 / len(axes))), 2)
         true, peak = _means(survey, field, axes, times, (np.arange(parts) + 0.5) / parts)
-        error = _mass_error(survey, axes, held, true, name == "the reaction")
+        error = _mass_error(survey, axes, held, true, subject.rivals)
         if not error > share * _MASS:
             break
     cure = (
-        "Refine the grid there, or state a spike as a Point and a jump as a Piecewise"
+        "Refine the grid there, or state a jump as a Piecewise"
         if survey.outline.averages
-        else "Refine the grid, or use FiniteVolume, which averages over each cell and takes a Point"
+        else "Refine the grid, or use FiniteVolume, which averages over each cell"
     )
+    if subject.rivals is None and not wall:
+        cure += " and a spike as a Point" if survey.outline.averages else " and takes a Point"
     start = f"The grid does not resolve {name}"
     if error > _MASS:
         yield (
@@ -67,7 +91,7 @@ def _unresolved(survey: Survey, name: str, field: Formula | Interpolant) -> Iter
         )
     elif _hides_spike(survey, field, axes, times, peak):
         yield f"{start}: it misses a narrow peak altogether. {cure}."
-    elif name != "the reaction" and _has_short_waves(survey, field, axes, times, held, true):
+    elif subject.rivals is None and _has_short_waves(survey, field, axes, times, held, true):
         yield f"{start}, whose waves are shorter than about 7 cells. Refine the grid."
     elif name == "the initial data" and peak > 1.5 * abs(true).max():
         yield from _young_point(survey)
@@ -139,7 +163,7 @@ def _as_held(
 
 
 def _mass_error(
-    survey: Survey, axes: Sequence[int], held: np.ndarray, true: np.ndarray, is_rate: bool
+    survey: Survey, axes: Sequence[int], held: np.ndarray, true: np.ndarray, rivals: float | None
 ) -> float:
     """Against the field's departure from its background, both after diffusing."""
     gap = (held if survey.outline.averages else _smooth_means(survey, axes, held)) - true
@@ -152,8 +176,8 @@ def _mass_error(
     for axis in axes:
         both = np.moveaxis(np.moveaxis(both, axis + 2, -1) @ _blur(survey, axis), -1, axis + 2)
     size = both[1].max() + abs(level) / 20
-    if is_rate:  # It matters as far as it competes with storage and diffusion.
-        size += abs(level) + survey.inertia(survey.t_end) + survey.mixing
+    if rivals is not None:
+        size += abs(level) + rivals
     return abs(both[0]).max() / size
 
 

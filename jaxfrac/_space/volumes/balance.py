@@ -15,7 +15,7 @@ from jaxfrac._space.linear.tridiagonal import Bands
 from jaxfrac._space.sampling import along, take
 
 from .cells import Cells
-from .quadrature import CellRule
+from .quadrature import PANELS, CellRule, varies
 from .transport import Transport, Weight, checked
 
 
@@ -49,7 +49,8 @@ class Faces(NamedTuple):
 
 def on_wall(cells: Cells, field: Field, axis: int, end: int, *times: Array) -> Array:
     """A field's mean over each face of a wall."""
-    rule = CellRule.of(cells, field, 2 if cells.rank == 2 else 1, across=axis)
+    count = sum(varies(field, other) for other in range(cells.rank) if other != axis)
+    rule = CellRule.of(cells, field, PANELS[count], across=axis)
     point = rule.with_coordinate(axis, cells.edges[axis][-end])
     last = [trailing(t, 2 * cells.rank) if field.reads(-1) else real(0) for t in times]
     return rule.mean(evaluate(field, *point, *last))

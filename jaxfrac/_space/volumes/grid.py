@@ -21,13 +21,10 @@ from .balance import AxisBalance, Faces, WallRule, aligned, balance, faces, join
 from .cells import Cells
 from .operator import VolumeOperator
 from .preconditioner import multigrid_fields
-from .quadrature import CellRule, varies
+from .quadrature import PANELS, CellRule, varies
 from .reader import VolumeReader
 from .separable import Diagonalisation, diagonalise
 from .transport import Transport
-
-# Gauss panels across a cell, for a steady field that varies along one, two or three axes.
-PANELS = (1, 16, 2, 1)
 
 
 class VolumeGrid(eqx.Module):

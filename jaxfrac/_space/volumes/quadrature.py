@@ -13,6 +13,9 @@ from jaxfrac._space.sampling import mean_power
 
 from .cells import Cells
 
+# Gauss panels across a cell or a wall's face, by the number of axes along which a field varies.
+PANELS = (1, 16, 2, 1)
+
 
 def functions_in(fields: Any) -> list[Function]:
     found = [part.function if isinstance(part, Medium) else part for part in fields_in(fields)]

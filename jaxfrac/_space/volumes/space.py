@@ -18,7 +18,8 @@ from jaxfrac._space.interface import Outline
 from jaxfrac._space.sampling import checked_domain
 
 from .cells import Cells
-from .grid import PANELS, VolumeGrid
+from .grid import VolumeGrid
+from .quadrature import PANELS
 
 # The outer edges may miss the domain's ends by this part of their size, as rounding makes them.
 _SLACK = 1e-5
