@@ -1,12 +1,12 @@
 """A progress bar for a compiled run."""
 
 import functools
+from typing import Any
 
 import jax
 from jax import Array
-from tqdm.auto import tqdm
 
-_bars: dict[int, tqdm] = {}
+_bars: dict[int, Any] = {}
 
 
 def report(done: Array, total: int, unit: str = "step") -> None:
@@ -15,6 +15,8 @@ def report(done: Array, total: int, unit: str = "step") -> None:
 
 
 def _show(total: int, unit: str, done: Array) -> None:
+    from tqdm.auto import tqdm
+
     if total not in _bars:
         _bars[total] = tqdm(total=total, desc="jaxfrac", unit=unit)
     _bars[total].update(int(done) - _bars[total].n)

@@ -8,7 +8,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
 
 from jaxfrac._core.numerics import dot, log, ratio, real
 from jaxfrac._stepping.meshes.mesh import Mesh
@@ -122,7 +121,7 @@ def superconvergent_sigma(orders: Array, capacities: Array, size: Array) -> Arra
 
     def improve(_: int, sigma: Array) -> Array:
         exponent = (
-            -orders[:, None] * (log_size + jnp.log(sigma))[None] - gammaln(3 - orders)[:, None]
+            -orders[:, None] * (log_size + jnp.log(sigma))[None] - lax.lgamma(3 - orders)[:, None]
         )
         weight = capacities[:, None] * jnp.exp(exponent - lax.stop_gradient(exponent.max(0))[None])
         return dot(single, weight) / weight.sum(0)

@@ -4,8 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import gammaln
+from jax import Array, lax
 
 from jaxfrac._core.numerics import dot, power, ratio, real, scaled, single_precision
 from jaxfrac._stepping.graded.blocks import Block, StepTable
@@ -25,7 +24,7 @@ class Caputo(Term):
 
     @property
     def _scales(self) -> Array:
-        return self.capacities * jnp.exp(-gammaln(2 - self.orders))
+        return self.capacities * jnp.exp(-lax.lgamma(2 - self.orders))
 
     def _powers(self, scales: Array, lags: Array) -> Array:
         return dot(scales, jax.vmap(lambda order: power(lags, -order))(self.orders))

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
 
 from jaxfrac._core.containment import contained
 from jaxfrac._core.numerics import dot, power, ratio, real, scaled, single_precision, trailing
@@ -73,7 +72,7 @@ class Volterra(Term):
         at_zero = self.apply(Volterra._with_kernel, real([1]), real([0]))[0]
         theta, instant = self._theta, self.factor * jnp.where(jnp.isfinite(at_zero), at_zero, 0)
         strength = jnp.maximum(jnp.max(-instant if self.on_laplacian else instant), 0)
-        gain = 8 * jnp.exp(gammaln(1 - theta) + (theta - 3) * np.log(np.pi).item())
+        gain = 8 * jnp.exp(lax.lgamma(1 - theta) + (theta - 3) * np.log(np.pi).item())
         # The 0.25 covers the modes next to it.
         phase = jnp.maximum(jnp.cos(np.pi * (steps.sigma + (theta - 1) / 2)) + 0.25, 0)
         return SawtoothResponse(
