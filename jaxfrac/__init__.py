@@ -1,6 +1,6 @@
 """Fast, differentiable solvers for time-fractional integro-PDEs."""
 
-from . import models
+from . import _pickles, models
 from ._fitting import FitResult, Observations, fit
 from ._model.boundary import Dirichlet, Flux, Neumann, Periodic, Robin
 from ._model.media import Gridded, Nonlinear, Piecewise, Point
@@ -43,3 +43,5 @@ __all__ = [
     "models",
     "solve",
 ]
+
+_pickles.register_former_names()

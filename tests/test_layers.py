@@ -9,7 +9,17 @@ import pytest
 import jaxfrac as jf
 
 ROOT = Path(jf.__file__).parent
-LAYERS = ["_core", "_model", "_space", "_stepping", "_solve", "_fitting", "models", "__init__"]
+LAYERS = [
+    "_core",
+    "_model",
+    "_space",
+    "_stepping",
+    "_solve",
+    "_fitting",
+    "models",
+    "_pickles",
+    "__init__",
+]
 
 
 def imported(source, module):
@@ -71,7 +81,7 @@ KINDS = {
     ("_stepping.radau",): {"Adaptive"},
     ("_stepping.meshes", "_stepping.graded", "_stepping.radau"): {"Graded", "Steps"},
 }
-MAY_NAME_THEM = {"__init__", "_solve.entry", "_stepping.choice"}
+MAY_NAME_THEM = {"__init__", "_pickles", "_solve.entry", "_stepping.choice"}
 
 
 def questions(source, module):

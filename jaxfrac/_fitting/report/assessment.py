@@ -61,10 +61,7 @@ class Assessment:
             yield from cautions.on_estimates(self.estimate, self.uncertainty)
             yield from cautions.on_noise_level(self.estimate, self.uncertainty)
         yield from cautions.on_correlation(self.estimate)
-        if self.objective.penalised:
-            yield "The errors take the penalty as a prior, and leave out its bias."
-        if not self.estimate.converged:
-            yield "Away from a minimum, neither estimates nor errors can be trusted."
+        yield from cautions.on_method(self.estimate)
 
     def own_precision(self) -> AbstractContextManager:
         return jax.enable_x64(self.objective.dtype == np.float64)

@@ -67,13 +67,21 @@ def on_noise_level(estimate: Estimate, errors: Uncertainty) -> Iterator[str]:
             )
 
 
+def on_method(estimate: Estimate) -> Iterator[str]:
+    if estimate.objective.penalised:
+        yield "The errors take the penalty as a prior, and leave out its bias."
+    if not estimate.converged:
+        yield "Away from a minimum, neither estimates nor errors can be trusted."
+
+
 def on_correlation(estimate: Estimate) -> Iterator[str]:
     if estimate.is_exact:
         return
     misfit, coordinates = estimate.objective.misfit, estimate.objective.sites.coordinates
     values = misfit.whiten(estimate.errors)
-    if misfit.threshold is not None:
-        values = np.clip(values, -misfit.threshold, misfit.threshold)
+    # A few wild readings would hide the correlation of all the rest.
+    limit = 2 * np.quantile(abs(values), 0.9) if misfit.threshold is None else misfit.threshold
+    values = np.clip(values, -limit, limit)
     values = values / (abs(values).max() or 1)
     in_time = Series.along(coordinates, -1)
     if misfit.correlation is not None:

@@ -1,0 +1,75 @@
+"""What a release pickled opens in a later one, and gives what it gave then."""
+
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from stored.store import fit_readings, refit, solution_readings
+
+import jaxfrac as jf
+
+FOLDER = Path(__file__).parent / "stored"
+FIRST = FOLDER / "paper_solver.pickle"
+
+
+@pytest.fixture(scope="module", params=sorted(FOLDER.glob("*.pickle")), ids=lambda path: path.stem)
+def stored(request):
+    return pickle.loads(request.param.read_bytes())
+
+
+def assert_same(found, expected):
+    for value, then in zip(found, expected, strict=True):
+        np.testing.assert_allclose(value, then, rtol=1e-9, atol=1e-13)
+
+
+def test_solutions_are_read_as_before_and_can_be_stored_again(stored):
+    for solution, readings in stored["solutions"]:
+        assert type(solution) is jf.Solution
+        assert_same(solution_readings(solution), readings)
+        assert_same(solution_readings(pickle.loads(pickle.dumps(solution))), readings)
+    batch, values = stored["batch"]
+    assert_same(jax.vmap(lambda member: member(0.3, 0.7))(batch), values)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_problem_with_its_mesh_and_space_solves_as_before(stored):
+    for run, u in stored["runs"]:
+        assert_same(jf.solve(*run).u, u)
+    table, rates = stored["convergence"]
+    assert_same(table.rates, rates)
+
+
+def test_a_fit_keeps_its_estimates_errors_and_summary(stored):
+    result, readings, summary = stored["fit"]
+    assert_same(fit_readings(result), readings)
+    lines = result.summary().splitlines()
+    assert set(summary.splitlines()) == set(lines)
+    assert "On a bound: offset" in result.cautions[0]
+    assert np.isnan(result.solver_error["slope"])
+
+
+def test_observations_can_be_fitted_again(stored):
+    observations, text = stored["observations"]
+    assert repr(observations) == text
+    assert refit(observations).params == pytest.approx(stored["fit"][0].params)
+
+
+def test_a_solution_stored_without_its_diffusion_refuses_a_flux():
+    for solution, _ in pickle.loads(FIRST.read_bytes())["solutions"]:
+        with pytest.raises(ValueError, match="solve again"):
+            solution.flux(*[0.5] * len(solution.domain), 0.5)
+
+
+def test_a_pickle_opens_before_jaxfrac_is_imported():
+    program = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['fit'][0])"
+    run = subprocess.run(
+        [sys.executable, "-c", program, FIRST],
+        capture_output=True,
+        text=True,
+        cwd=FOLDER.parents[1],
+    )
+    assert run.stdout.startswith("FitResult(offset=0.5"), run.stderr
