@@ -221,6 +221,14 @@ def test_correlated_residuals_are_pointed_out():
     assert caution in result.summary()
 
 
+def test_a_few_wild_readings_neither_hide_a_correlation_nor_feign_one():
+    spikes = np.where(np.arange(T.size) % 40 == 7, 5.0, 0) * (-1) ** (np.arange(T.size) // 40)
+    (caution,) = fit(line, START, series(LINE + 0.1 * drift(3) + spikes)).cautions
+    assert 'noise="correlated"' in caution
+    white = np.random.default_rng(3).standard_normal(T.size)
+    assert fit(line, START, series(LINE + 0.1 * white + spikes)).cautions == ()
+
+
 def test_residuals_that_correlate_along_a_profile_are_pointed_out():
     data = Observations(t=1, x=T, u=LINE + 0.1 * drift(3))
     (caution,) = fit(lambda p: DESIGN @ p, START, data).cautions
