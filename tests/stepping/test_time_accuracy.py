@@ -82,7 +82,10 @@ def test_second_order_where_each_order_rules_a_part_of_the_domain(orders):
         [(0, 1)], orders, lambda x: 1 + x * x, (0, orders[0], 3), capacity=capacity, diffusion=0.05
     )
     times = jf.Graded(1.0, 256), jf.Graded(1.0, 512)
-    assert_order([max_error(jf.solve(problem, time, SPACE), exact) for time in times], 2)
+    # The grid misplaces the jump, but the manufactured source cancels that error.
+    with pytest.warns(UserWarning, match="does not resolve the capacity"):
+        errors = [max_error(jf.solve(problem, time, SPACE), exact) for time in times]
+    assert_order(errors, 2)
 
 
 def test_second_order_in_2d_with_everything_at_once():
