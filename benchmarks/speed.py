@@ -84,7 +84,9 @@ def main(size_1d=(1000, 4096), size_2d=(32, 40), names=tuple(CASES)):
     for name in names:
         case, dimensions = CASES[name]
         setting = case, dimensions, *(size_2d if dimensions == 2 else size_1d)
-        ours = time_compiled(partial(run_jaxfrac, *setting), ALPHA, repeats=20)
+        # Each side's calls span seconds, so that a busy moment cannot decide the ratio.
+        repeats = 1000 if dimensions == 2 else 20
+        ours = time_compiled(partial(run_jaxfrac, *setting), ALPHA, repeats=repeats)
         theirs = time_baseline(run_baseline, *setting, ALPHA)
         differences[name] = np.abs(ours.result - theirs.result).max() / np.abs(theirs.result).max()
         print(
