@@ -141,6 +141,19 @@ def test_a_batch_exports_with_no_tridiagonal_solve_that_takes_one_system_at_a_ti
     assert not re.search(r"custom_call @\w*(gtsv|tridiagonal|sparse)", text)
 
 
+def test_in_float32_a_decayed_plate_is_as_accurate_as_on_the_cpu():
+    def final():
+        return np.asarray(
+            jax.jit(lambda a: devices.CASES["2D, Haar, varying p"].solve(128, a))(0.6)[0]
+        )
+
+    expected = final()
+    with jax.enable_x64(False):
+        on_cpu = np.abs(final() - expected).max()
+        with devices.as_on_a_gpu():
+            assert np.abs(final() - expected).max() < 10 * on_cpu
+
+
 def test_each_loop_of_a_constant_linear_problem_has_a_fixed_length():
     def run(alpha):
         memory = jf.Memory(lambda x, y, lag: jnp.exp(-lag))

@@ -56,6 +56,7 @@ def _largest_block(points: int, pointwise: bool) -> int:
     if pointwise:  # Its weights take a field for each pair of steps.
         return 16 if points <= 2**15 else 8
     if on_accelerator():  # The fixed cost is some hundred launches, and the limit is bandwidth.
-        return 64 if points <= 2**16 else 32 if points <= 2**20 else 16
+        # A block holds changes from its start, so a long one costs a decaying solution digits.
+        return 64 if points <= 2**12 else 32 if points <= 2**20 else 16
     # The block should stay in cache.
     return 24 if points <= 2**11 else 32 if points <= 2**15 else 16 if points <= 2**18 else 8
