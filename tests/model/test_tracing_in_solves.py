@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from jax import lax
 from jax.scipy import special, stats
 from numpy.testing import assert_allclose
@@ -28,19 +27,6 @@ FIELDS = {
     "xlogy": (lambda c, x: special.xlogy(c, 1 + x), lambda c, x: c * np.log1p(x)),
     "gamma.pdf": (lambda c, x: stats.gamma.pdf(x, c), lambda c, x: scipy_stats.gamma.pdf(x, c)),
 }
-
-
-@pytest.fixture
-def compilations():
-    events = []
-
-    def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_a_new_number_in_a_special_function_or_a_branch_compiles_nothing(compilations):
