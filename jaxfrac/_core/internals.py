@@ -6,6 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from equinox.internal import unvmap_all as unvmap_all
+from equinox.internal import unvmap_any as unvmap_any
+from equinox.internal import unvmap_max as unvmap_max
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 
 Parameters = Mapping[str, Any]

@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import Array, lax
 
+from jaxfrac._core.internals import unvmap_any
 from jaxfrac._space.interface import LinearMap
 from jaxfrac._space.linear.multigrid import Multigrid, stored_fields
 from jaxfrac._space.linear.nine_point import NinePoint

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import Array, lax
 
+from jaxfrac._core.internals import unvmap_any
 from jaxfrac._core.numerics import dot, leading, real, trailing, zero_unless
 from jaxfrac._core.status import Inspector, Status, Verdict, finite
 from jaxfrac._space.interface import Data, Operator, Snapshot

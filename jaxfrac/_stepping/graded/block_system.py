@@ -14,10 +14,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_all
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
+from jaxfrac._core.internals import unvmap_all
 from jaxfrac._core.numerics import dot, real, real_dtype, scaled, zero_unless
 from jaxfrac._core.status import Status
 from jaxfrac._space.interface import Operator

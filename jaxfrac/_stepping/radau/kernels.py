@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jax import Array, lax
 
+from jaxfrac._core.internals import unvmap_any
 from jaxfrac._core.numerics import dot, leading, power, real, trailing
 from jaxfrac._model.fields import evaluate
 from jaxfrac._stepping.assembly import MemoryTerm

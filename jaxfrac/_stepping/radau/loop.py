@@ -4,9 +4,9 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any, unvmap_max
 from jax import Array, lax
 
+from jaxfrac._core.internals import unvmap_any, unvmap_max
 from jaxfrac._core.numerics import real
 from jaxfrac._core.status import Inspector, Status, Verdict
 from jaxfrac._stepping.progress import report

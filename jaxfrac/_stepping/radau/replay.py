@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_max
 from jax import Array, lax
 
+from jaxfrac._core.internals import unvmap_max
 from jaxfrac._core.numerics import zero_unless
 from jaxfrac._core.status import Inspector
 
