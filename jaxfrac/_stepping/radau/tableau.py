@@ -58,7 +58,7 @@ def tableau() -> Tableau:
 
 @functools.cache
 def _tableau(stages: int) -> Tableau:
-    nodes = (legendre.legroots([0] * (stages - 1) + [-1, 1]) + 1) / 2
+    nodes = (np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]).real) + 1) / 2
     nodes[-1] = 1
     points, weights = legendre.leggauss(stages)
     inside = lagrange(nodes, nodes[:, None] * (points + 1) / 2)
