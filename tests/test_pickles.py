@@ -1,5 +1,6 @@
 """What a release pickled opens in a later one, and gives what it gave then."""
 
+import gzip
 import pickle
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from stored import store_media
 from stored.store import fit_readings, refit, solution_readings
 
 import jaxfrac as jf
@@ -73,3 +75,45 @@ def test_a_pickle_opens_before_jaxfrac_is_imported():
         cwd=FOLDER.parents[1],
     )
     assert run.stdout.startswith("FitResult(offset=0.5"), run.stderr
+
+
+@pytest.fixture(scope="module")
+def media():
+    return pickle.loads(gzip.decompress((FOLDER / "media.pickle.gz").read_bytes()))
+
+
+@pytest.mark.parametrize(
+    "name", ["layers", "well", "plate", "ball", "saved", "estimated", "radau", "ageing"]
+)
+def test_solutions_on_volumes_and_by_radau_are_read_as_before(media, name):
+    solution, readings = media["solutions"][name]
+    assert type(solution) is jf.Solution
+    assert_same(store_media.readings(solution), readings)
+    assert_same(store_media.readings(pickle.loads(pickle.dumps(solution))), readings)
+
+
+def test_a_system_and_a_batch_are_read_as_before(media):
+    system, readings = media["system"]
+    assert list(system) == ["mobile", "stuck"]
+    for name in system:
+        assert_same(store_media.readings(system[name]), readings[name])
+    batch, readings = media["batch"]
+    assert_same(store_media.batch_readings(batch), readings)
+
+
+def test_stored_specifications_equal_those_built_today(media):
+    stored = media["runs"], media["specifications"]
+    built = store_media.runs(), store_media.specifications()
+    for found in (stored, pickle.loads(pickle.dumps(stored))):
+        assert repr(found) == repr(built)
+        assert jax.tree.structure(found) == jax.tree.structure(built)
+        for leaf, expected in zip(jax.tree.leaves(found), jax.tree.leaves(built), strict=True):
+            np.testing.assert_array_equal(leaf, expected)
+
+
+def test_a_checked_fit_keeps_its_solver_error(media):
+    result, readings, summary = media["fit"]
+    for found in (result, pickle.loads(pickle.dumps(result))):
+        assert_same(store_media.fit_readings(found), readings)
+        assert found.solver_error["p"] > 0
+        assert found.summary() == summary
