@@ -22,7 +22,7 @@ from .request import Request
 from .solution import Solution
 
 
-class Witness:
+class SolveLog:
     """What a function asks of the solver: noted while it is traced, and each time that it runs."""
 
     def __init__(self) -> None:
@@ -53,13 +53,13 @@ class Witness:
 
 class _Order(NamedTuple):
     factor: int
-    witness: Witness | None
+    witness: SolveLog | None
 
 
 _ORDER = jax.make_user_context(default_value=None)
 
 
-def refining(factor: int, witness: Witness | None = None) -> AbstractContextManager:
+def refining(factor: int, witness: SolveLog | None = None) -> AbstractContextManager:
     """Each solve within has `factor` times the resolution, or only shows a witness what would."""
     return _ORDER(None if factor == 1 and witness is None else _Order(factor, witness))
 

@@ -13,10 +13,10 @@ import numpy as np
 from jaxfrac._fitting.data.observations import Observations
 from jaxfrac._fitting.search.compiled import CompiledModel, Sites, compile_model
 from jaxfrac._fitting.search.parameters import ParameterTree
-from jaxfrac._solve.refinement import RefinedSolution, Witness, refining
+from jaxfrac._solve.refinement import RefinedSolution, SolveLog, refining
 
 # For each compiled model, a program that runs no more of it than leads to its solves' arguments.
-_WATCHED: weakref.WeakKeyDictionary[CompiledModel, tuple[Witness, Any]] = (
+_WATCHED: weakref.WeakKeyDictionary[CompiledModel, tuple[SolveLog, Any]] = (
     weakref.WeakKeyDictionary()
 )
 # And the warnings of its derivative rules, which run only while it is compiled.
@@ -57,7 +57,7 @@ class Level:
     def warnings_of_traces(self) -> list[Warning]:
         return _distinct([*self._while_tracing, *_OF_DERIVATIVES.get(self.compiled, ())])
 
-    def witness(self, vector: np.ndarray) -> Witness:
+    def witness(self, vector: np.ndarray) -> SolveLog:
         return self._watched(vector)[0]
 
     def warnings_at(self, vector: np.ndarray) -> list[Warning]:
@@ -68,9 +68,9 @@ class Level:
                 witness.advise(lambda: program(vector, self._sites))
         return _distinct([*found, *self.warnings_of_traces])
 
-    def _watched(self, vector: np.ndarray) -> tuple[Witness, Any]:
+    def _watched(self, vector: np.ndarray) -> tuple[SolveLog, Any]:
         if self.compiled not in _WATCHED:
-            (model, _, tree, _), witness = self._arguments, Witness()
+            (model, _, tree, _), witness = self._arguments, SolveLog()
 
             def run(vector: jax.Array, sites: Sites) -> None:
                 # A function that the model returns may solve, or read the grid, when it is called.
