@@ -58,9 +58,12 @@ class Status(enum.IntEnum):
     NEGATIVE_DIFFUSION = 36
     ROUGH_KERNEL = 37
     TIME_SCALES = 38
+    CONTOUR = 39
     WAVE_ORDER = 50
     INITIAL_RATE = 51
     SHARED_DOMAIN = 52
+    LAYERS = 53
+    T_FIRST = 54
 
 
 _NOT_FINITE = "is not finite (NaN or infinite){when}; give finite values on the whole domain"
@@ -147,15 +150,29 @@ _MESSAGES = {
     ),
     Status.ROUGH_KERNEL: (
         "the memory kernel varies too fast for these steps (a jump, a narrow peak or fast "
-        'oscillation); take more steps, or use Graded with history="direct"'
+        "oscillation); take steps shorter than its narrowest feature. A fixed delay cannot be "
+        "stated as a narrow kernel"
     ),
     Status.TIME_SCALES: (
         "the run spans too many decades of time for this tolerance; raise rtol, or pass save_at "
         "without the earliest times"
     ),
+    Status.CONTOUR: (
+        "Laplace's contour cannot meet the tolerance: a sharp front, growth or an oscillation lies "
+        "beyond it, or the times span too many decades. Use Adaptive(t_end), or raise Laplace's "
+        "nodes or t_first"
+    ),
     Status.WAVE_ORDER: "with initial_rate, alpha must lie in (0, 2]",
     Status.INITIAL_RATE: f"initial_rate {_NOT_FINITE}",
     Status.SHARED_DOMAIN: "members of a System must share one domain",
+    Status.LAYERS: (
+        "each edge of a Piecewise needs an inner edge of Elements of its own, the one nearest to "
+        "it; list the layers' edges in Elements(edges=...), or use more elements"
+    ),
+    Status.T_FIRST: (
+        "t_first must be positive and at most t_end, and no time in save_at may be within t_first "
+        "after the start or a jump; lower t_first, or leave it out"
+    ),
 }
 
 
