@@ -1,6 +1,6 @@
 """Fast, differentiable solvers for time-fractional integro-PDEs."""
 
-from . import _pickles, models
+from . import _storage, models
 from ._fitting import FitResult, Observations, fit
 from ._model.boundary import Dirichlet, Flux, Neumann, Periodic, Robin
 from ._model.media import Gridded, Nonlinear, Piecewise, Point
@@ -44,4 +44,4 @@ __all__ = [
     "solve",
 ]
 
-_pickles.register_former_names()
+_storage.install()

@@ -17,7 +17,7 @@ LAYERS = [
     "_solve",
     "_fitting",
     "models",
-    "_pickles",
+    "_storage",
     "__init__",
 ]
 
@@ -81,7 +81,13 @@ KINDS = {
     ("_stepping.radau",): {"Adaptive"},
     ("_stepping.meshes", "_stepping.graded", "_stepping.radau"): {"Graded", "Steps"},
 }
-MAY_NAME_THEM = {"__init__", "_pickles", "_solve.entry", "_stepping.choice"}
+MAY_NAME_THEM = {
+    "__init__",
+    "_storage.kinds",
+    "_storage.upgrades",
+    "_solve.entry",
+    "_stepping.choice",
+}
 
 
 def questions(source, module):

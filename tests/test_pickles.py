@@ -1,11 +1,14 @@
 """What a release pickled opens in a later one, and gives what it gave then."""
 
+import copy
 import gzip
+import io
 import pickle
 import subprocess
 import sys
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -13,6 +16,7 @@ from stored import store_media
 from stored.store import fit_readings, refit, solution_readings
 
 import jaxfrac as jf
+from jaxfrac import _storage
 
 FOLDER = Path(__file__).parent / "stored"
 FIRST = FOLDER / "paper_solver.pickle"
@@ -67,14 +71,18 @@ def test_a_solution_stored_without_its_diffusion_refuses_a_flux():
 
 
 def test_a_pickle_opens_before_jaxfrac_is_imported():
-    program = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['fit'][0])"
+    program = """
+import pickle, sys
+print(pickle.load(open(sys.argv[1], "rb"))["fit"][0])
+assert "jaxfrac._inverse.result" in sys.modules and "jaxfrac._pickles" not in sys.modules
+"""
     run = subprocess.run(
         [sys.executable, "-c", program, FIRST],
         capture_output=True,
         text=True,
         cwd=FOLDER.parents[1],
     )
-    assert run.stdout.startswith("FitResult(offset=0.5"), run.stderr
+    assert run.stdout.startswith("FitResult(offset=0.5") and not run.returncode, run.stderr
 
 
 @pytest.fixture(scope="module")
@@ -117,3 +125,61 @@ def test_a_checked_fit_keeps_its_solver_error(media):
         assert_same(store_media.fit_readings(found), readings)
         assert found.solver_error["p"] > 0
         assert found.summary() == summary
+
+
+def names_in(value):
+    """The names from jaxfrac that a pickle of `value` holds."""
+    names = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Reader(io.BytesIO(pickle.dumps(value))).load()
+    return {name for name in names if name.startswith("jaxfrac")}
+
+
+def test_a_new_pickle_names_only_the_loader(stored, media):
+    assert names_in((stored, media)) == {"jaxfrac._storage.load"}
+
+
+def test_every_public_class_has_a_label():
+    public = {kind for name in jf.__all__ if isinstance(kind := getattr(jf, name), type)}
+    assert public <= set(_storage.KINDS.values())
+
+
+def test_a_stored_class_may_be_renamed_and_gain_a_field_with_a_default(monkeypatch):
+    class Times(eqx.Module):
+        times: np.ndarray
+        restarts: int = 3
+
+    written = pickle.dumps(jf.Steps([0.0, 1.0]))
+    monkeypatch.setitem(_storage.KINDS, "Steps", Times)
+    assert eqx.tree_equal(pickle.loads(written), Times(np.array([0.0, 1.0])))
+
+
+@pytest.mark.parametrize(
+    "state",
+    [
+        (_storage.VERSION + 1, "Dirichlet", {"value": 1.0}),
+        (_storage.VERSION, "Unheard", {}),
+        (_storage.VERSION, "Dirichlet", {"value": 1.0, "unheard": 2.0}),
+    ],
+    ids=["version", "class", "field"],
+)
+def test_what_a_later_release_added_is_refused(state):
+    with pytest.raises(pickle.UnpicklingError, match="upgrade jaxfrac"):
+        _storage.load(*state)
+
+
+class Held(jf.Dirichlet):
+    pass
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copy_is_the_same_pytree(media, duplicate):
+    (problem, _, _), _ = media["runs"]["well"]
+    for original in (problem, media["solutions"]["well"][0], media["system"][0], Held(2.0)):
+        twin = duplicate(original)
+        assert twin is not original and eqx.tree_equal(twin, original)
