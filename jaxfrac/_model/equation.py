@@ -16,6 +16,7 @@ from jaxfrac._core.pytrees import Record
 from .boundary import SIDES, Condition, Dirichlet, Flux, Neumann, Periodic, by_axis
 from .fields import (
     ONE,
+    Delta,
     Field,
     Formula,
     Interpolant,
@@ -141,12 +142,12 @@ class Model(Record):
     def jump_times(self) -> list[Array]:
         """Arrays of the times at which the data are known to jump."""
         timed = [member.functions_of_time for member in self.members]
-        return [layers.edges for layers in nodes_of_kind(timed, Layers)]
+        return [layers.edges.ravel() for layers in nodes_of_kind(timed, Layers)]
 
     @property
     def kink_times(self) -> list[Array]:
         timed = [member.functions_of_time for member in self.members]
-        return [table.nodes[0] for table in nodes_of_kind(timed, Interpolant)]
+        return [table.nodes[0].ravel() for table in nodes_of_kind(timed, Interpolant)]
 
 
 def state_model(problem: Problem | System) -> Model:
@@ -165,8 +166,9 @@ def _state_equation(problem: Problem) -> Equation:
     point = AXES[: len(problem.domain)]
 
     def each(name: str, value: Any, *further: str) -> tuple[Field, ...]:
-        parts = (to_field(name, part, (*point, *further)) for part in as_tuple(value))
-        return tuple(part for part in parts if part is not None)
+        parts = [to_field(name, part, (*point, *further)) for part in as_tuple(value)]
+        deltas = Delta.joined([part for part in parts if isinstance(part, Delta)])
+        return deltas or tuple(part for part in parts if part is not None)
 
     velocity = problem.velocity
     velocity = velocity if isinstance(velocity, tuple) else (velocity,) * len(point)

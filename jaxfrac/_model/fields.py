@@ -7,7 +7,7 @@ keeps length one along the axes on which it does not vary, and every fast path i
 import abc
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,11 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfrac._core.arguments import is_traced
 from jaxfrac._core.containment import contained
 from jaxfrac._core.numerics import leading, real, real_dtype
 from jaxfrac._core.pytrees import Record
 
 from .tracing.program import Program
+
+# Concrete input stays in NumPy, where it can be checked even under `jit`.
+Numbers = Array | np.ndarray
 
 
 class Table(Record):
@@ -173,13 +177,51 @@ class Product(Function):
 
 
 class Delta(Record):
-    """Dirac's delta at a point, times an amount that may depend on time."""
+    """`sum_k amount_k(t) delta(x - at_k)`: Dirac's deltas at any number of points.
 
-    at: tuple[Any, ...]
-    amount: "Field"
+    Every array in it has a leading axis over the points, so that the compiled program does not grow
+    with their number. That holds inside `amount` too, which only `amounts` can therefore evaluate.
+    """
+
+    at: tuple[Numbers, ...]  # For each axis.
+    amount: Numbers | Function  # Steady, or one form of function of t with each point's constants.
+
+    @staticmethod
+    def single(at: Sequence[Numbers], amount: Table | Function) -> "Delta":
+        one = Delta(tuple(at), amount.values if isinstance(amount, Table) else amount)
+        return jax.tree.map(lambda leaf: _on_host(leaf)[None], one)
+
+    @staticmethod
+    def joined(deltas: Sequence["Delta"]) -> tuple["Delta", ...]:
+        """Their sum, with one term for all those whose amounts differ only in their numbers."""
+        groups: dict[Hashable, list[Delta]] = {}
+        for delta in deltas:
+            leaves, structure = jax.tree.flatten(delta.amount)
+            types = tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
+            groups.setdefault((structure, types), []).append(delta)
+        return tuple(jax.tree.map(_concatenate, *group) for group in groups.values())
 
     def reads(self, argument: int) -> bool:
-        return argument >= 0 or self.amount.reads(-1)
+        return argument >= 0 or (isinstance(self.amount, Function) and self.amount.reads(-1))
+
+    def amounts(self, time: Array) -> Array:
+        """With the axes of `time`, and then one over the points."""
+        if not isinstance(self.amount, Function):
+            return leading(real(self.amount), time.ndim + 1)
+        anywhere = [real(0)] * len(self.at)
+        return jax.vmap(lambda own: evaluate(own, *anywhere, time), 0, -1, axis_size=self.count)(
+            self.amount
+        )
+
+    @property
+    def count(self) -> int:
+        return len(self.at[0])
+
+    def split(self) -> list[tuple[tuple[Numbers, ...], Table | Function]]:
+        """The coordinates and the amount of each point."""
+        amount = self.amount if isinstance(self.amount, Function) else Table(self.amount, "amount")
+        leaves, structure = jax.tree.flatten((self.at, amount))
+        return [jax.tree.unflatten(structure, own) for own in zip(*leaves, strict=True)]
 
 
 class Medium(Record):
@@ -226,13 +268,24 @@ def separate(field: Field) -> tuple[Field, Any]:
     """
     if not field.reads(-1):
         return field, None
-    if isinstance(field, Delta):
-        return Delta(field.at, ONE), field.amount
+    if isinstance(field, Delta) and field.count == 1:
+        return Delta(field.at, np.ones(1)), field.split()[0][1]
     if isinstance(field, Formula) and len(field.program.reads) > 1:
         factors = field.program.factorise(field.program.arity - 1)
         if factors:
             return Formula(field.constants, factors[0]), Formula(field.constants, factors[1])
     return ONE, field
+
+
+def _on_host(leaf: Numbers) -> Numbers:
+    """In NumPy if it can be, since JAX compiles even a reshape."""
+    stays = is_traced(leaf) or jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.extended)
+    return leaf if stays else np.asarray(leaf)
+
+
+def _concatenate(*parts: Numbers) -> Numbers:
+    in_numpy = all(isinstance(part, np.ndarray) for part in parts)
+    return np.concatenate(parts) if in_numpy else jnp.concatenate(parts)
 
 
 def _rank(arguments: Sequence[Array]) -> int:

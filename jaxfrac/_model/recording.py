@@ -42,7 +42,8 @@ def to_field(name: str, value: Any, arguments: Sequence[str], offered: Any = Non
         in_time = [argument for argument in offered or arguments if argument == "t"]
         if callable(value.amount) and not in_time:
             raise TypeError(f"the amount of a Point in {name} must be a number")
-        return Delta(value.at, to_field(f"the amount of {name}", value.amount, arguments, in_time))
+        amount = to_field(f"the amount of {name}", value.amount, arguments, in_time)
+        return Delta.single(value.at, amount)
     if isinstance(value, Nonlinear):
         *point, t = arguments
         return Medium(to_formula(name, value.function, (*point, "u", t), ("u", *point, t), False))

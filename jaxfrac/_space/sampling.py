@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfrac._core.numerics import leading, real, trailing
+from jaxfrac._core.numerics import leading, real, scaled, trailing
 from jaxfrac._core.status import Inspector, Rule, Status, positive
 from jaxfrac._model.equation import Equation
 from jaxfrac._model.fields import Field, Medium, evaluate
@@ -88,13 +88,26 @@ def at_time(tree: Any, index: Any, rank: int) -> Any:
 
 def gather(array: Array, stencils: Sequence[Stencil]) -> Array:
     """For each point, the sum over the product of one stencil for each axis of `array`."""
+    indices, weights = _tensor_product(stencils)
+    terms = weights * array[indices]
+    return terms.sum(tuple(range(1, terms.ndim)))
+
+
+def scatter(values: Array, stencils: Sequence[Stencil], shape: tuple[int, ...]) -> Array:
+    """The transpose of `gather`. The last axis of `values`, over the points, becomes `shape`."""
+    indices, weights = _tensor_product(stencils)
+    terms = scaled(weights, trailing(values, len(shape)))
+    return jnp.zeros(values.shape[:-1] + shape, terms.dtype).at[..., *indices].add(terms)
+
+
+def _tensor_product(stencils: Sequence[Stencil]) -> tuple[tuple[Array, ...], Array]:
+    """Indices and weights that broadcast to (points, entries of the first, of the second, ...)."""
     indices, weights = [], real(1)
     for k, (index, weight) in enumerate(stencils):
         others = [1 + j for j in range(len(stencils)) if j != k]
         indices.append(jnp.expand_dims(index, others))
         weights = weights * jnp.expand_dims(weight, others)
-    terms = weights * array[tuple(indices)]
-    return terms.sum(tuple(range(1, terms.ndim)))
+    return tuple(indices), weights
 
 
 def nonlinear_diffusion(medium: Medium, point: Sequence[Array], u: Array, time: Array) -> Array:

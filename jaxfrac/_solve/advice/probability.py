@@ -26,7 +26,7 @@ def _start(survey: Survey) -> tuple[list[np.ndarray], np.ndarray]:
     """Places, and the share of the initial mass at each. An unknown start is spread evenly."""
     initial = survey.equation.initial
     if points := [field.at for field in initial if isinstance(field, Delta)]:
-        at = np.array([[known(part) for part in point] for point in points], float)
+        at = np.hstack([[known(part) for part in point] for point in points], dtype=float).T
         if np.isfinite(at).all():
             return list(at.T), np.full(len(at), 1 / len(at))
     cuts = [subdivided(ends, _POINTS[survey.rank]) for ends in survey.domain]

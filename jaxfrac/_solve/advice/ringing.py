@@ -122,8 +122,8 @@ def _with_images(survey: Survey, axis: int, time: float) -> np.ndarray:
     point, u = survey.lines(axis, points), np.zeros((1, len(points)))
     for field in survey.equation.initial:
         if isinstance(field, Delta):
-            spike = np.arange(len(points)) == abs(points - known(field.at[axis])).argmin()
-            u = u + spike / np.diff(edges) * survey.read(field.amount, point)[0]
+            nearest = abs(points - known(field.at[axis])[:, None]).argmin(1)
+            u = u + np.bincount(nearest, known(field.amount), len(points)) / np.diff(edges)
         else:
             u = u + survey.read(field, point)[0]
     shared = int(points[0] == edges[0])  # A point on a wall is its own image.

@@ -12,7 +12,7 @@ from jaxfrac._core.arguments import known
 from jaxfrac._core.numerics import subdivided
 from jaxfrac._model.boundary import SIDES
 from jaxfrac._model.equation import Equation, Side
-from jaxfrac._model.fields import Delta, Field, Table
+from jaxfrac._model.fields import Delta, Field, Table, nodes_of_kind
 from jaxfrac._model.media import AXES
 from jaxfrac._solve.request import Request
 from jaxfrac._space.interface import Outline
@@ -119,7 +119,8 @@ class Survey:
         """The fields of space and time, by the names that users know."""
         equation = self.equation
         named: list[Any] = [
-            *(("the source", f.amount if isinstance(f, Delta) else f) for f in equation.sources),
+            *(("the source", f) for f in equation.sources if not isinstance(f, Delta)),
+            *(("the source", f) for d in nodes_of_kind(equation.sources, Delta) for _, f in d.split()),
             *(("the diffusion", part) for part in equation.diffusion),
             *(("the velocity", part) for part in equation.velocity),
             ("the reaction", equation.reaction),

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfrac._core.numerics import leading, real
+from jaxfrac._core.numerics import epsilon, leading, real
 from jaxfrac._model.fields import Function, Table
 from jaxfrac._space.interface import Data
 from jaxfrac._space.sampling import along, mean_power, take
@@ -59,6 +59,10 @@ class Cells(eqx.Module):
     def nodes(self, axis: int) -> Array:
         """The centres and both walls. Face k lies between nodes k and k + 1."""
         return jnp.concatenate([self.edges[axis][:1], self.centres(axis), self.edges[axis][-1:]])
+
+    def rounding_at_wall(self, axis: int, end: int) -> Array:
+        """The distance from a wall within which rounding cannot tell a place from the wall."""
+        return 4 * epsilon() * (abs(self.edges[axis][-end]) + jnp.diff(self.edges[axis])[-end])
 
     def volumes(self, axis: int) -> Array:
         low, high = self.edges[axis][:-1], self.edges[axis][1:]

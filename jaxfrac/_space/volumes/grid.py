@@ -1,12 +1,9 @@
 """An equation on finite volumes."""
 
 import dataclasses
-import math
-from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxfrac._core.numerics import leading, real, trailing
@@ -15,11 +12,12 @@ from jaxfrac._model.equation import Equation
 from jaxfrac._model.fields import ONE, Delta, Field, Table, any_reads, evaluate
 from jaxfrac._space.interface import Data, Snapshot, Start
 from jaxfrac._space.linear.tridiagonal import Bands
-from jaxfrac._space.sampling import admit_coefficient, along, take
+from jaxfrac._space.sampling import admit_coefficient, take
 
 from .balance import AxisBalance, Faces, WallRule, aligned, balance, faces, join, on_wall
 from .cells import Cells
 from .operator import VolumeOperator
+from .points import point_density
 from .preconditioner import multigrid_fields
 from .quadrature import PANELS, CellRule, varies
 from .reader import VolumeReader
@@ -78,50 +76,17 @@ class VolumeGrid(eqx.Module):
         )
 
     def sample(self, field: Field, *last: Array) -> Array:
-        means = self._means(field, *last)
-        return self.basis.with_reservoirs(
-            leading(means, self.basis.rank + sum(t.ndim for t in last))
-        )
-
-    def _means(self, field: Field, *last: Array) -> Array:
-        cells = self.basis
-        if isinstance(field, Table):
-            return leading(real(field.values), cells.rank)
+        cells, rank = self.basis, self.basis.rank + sum(t.ndim for t in last)
         if isinstance(field, Delta):
-            return self._spread(field)
+            time = last[0] if last else real(0)
+            return point_density(self.transport, self.equation.sides, field, time)
+        if isinstance(field, Table):
+            return cells.with_reservoirs(leading(real(field.values), rank))
         field = cells.as_functions(field)
         count = sum(varies(field, axis) for axis in range(cells.rank))
         rule = CellRule.of(cells, field, 1 if last and field.reads(-1) else PANELS[count])
         later = [trailing(t, 2 * cells.rank) if field.reads(-1) else real(0) for t in last]
-        return rule.mean(evaluate(field, *rule.point, *later))
-
-    def _spread(self, delta: Delta) -> Array:
-        """A point's share of each cell is that cell's share in reading u at the point."""
-        cells, position = self.basis, [real(at)[None] for at in delta.at]
-        transport = self.transport.unit() if any_reads(self.transport, -1) else self.transport
-        density = evaluate(delta.amount, *cells.points(), real(0))
-        density /= (1, 2 * math.pi, 4 * math.pi)[cells.radial_power]
-        for axis, count in enumerate(cells.counts):
-            nodes, weights = transport.stencil(axis, position, real([0]), drifting=False)
-            shares = jnp.zeros(count + 2, weights.dtype).at[nodes[0]].add(weights[0])
-            on_walls = shares[np.array([0, -1])]
-            if cells.periodic[axis]:
-                on_walls = on_walls.sum() * jnp.diff(cells.nodes(axis))[np.array([-1, 0])]
-                on_walls /= jnp.diff(cells.nodes(axis))[np.array([-1, 0])].sum()
-            else:
-                on_walls *= jnp.stack([self._kept(axis, end, position) for end in (0, 1)])
-            shares = shares[1:-1].at[np.array([0, -1])].add(on_walls)
-            density *= along(shares, axis, cells.rank) / cells.volumes(axis)
-        return density
-
-    def _kept(self, axis: int, end: int, position: Sequence[Array]) -> Array:
-        """Of a mass on a wall, the part that enters the cell. A held wall takes it all away."""
-        side = self.equation.sides[axis][end]  # type: ignore[index]
-        if not side.a or not side.b:
-            return real(not side.a)
-        point = [*position[:axis], self.basis.edges[axis][-end], *position[axis + 1 :], real(0)]
-        a, b = (abs(evaluate(field, *point)).sum() for field in (side.a, side.b))
-        return b / (b + a * jnp.diff(self.basis.nodes(axis))[-end])
+        return cells.with_reservoirs(leading(rule.mean(evaluate(field, *rule.point, *later)), rank))
 
     def storage(self, inspector: Inspector) -> Array | None:
         cells, parts = self.basis, []

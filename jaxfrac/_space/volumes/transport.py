@@ -74,8 +74,8 @@ class Transport(eqx.Module):
     velocity: tuple[Field | None, ...]
     conservative: bool = eqx.field(static=True)
 
-    def unit(self) -> "Transport":
-        """That of the Laplacian."""
+    def without_flow(self) -> "Transport":
+        """Whose links are those of the Laplacian."""
         return Transport(self.cells, self.diffusion, (None,) * self.cells.rank, False)
 
     def weight(self, axis: int) -> Weight:
@@ -174,7 +174,7 @@ class Transport(eqx.Module):
         face = interval(nodes, place)
         medium = self
         if isinstance(self.diffusion[axis], Medium) or self.diffusion[axis] is None:
-            medium = self.unit()
+            medium = self.without_flow()
         part, whole = (
             medium.link(axis, face, stop, position, time, (), unchecked)
             for stop in (place, nodes[face + 1])

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxfrac._core.numerics import dot, epsilon, real
 from jaxfrac._model.equation import Model
-from jaxfrac._model.fields import Formula, nodes_of_kind
+from jaxfrac._model.fields import Delta, Formula, nodes_of_kind
 
 from .schedule import Span
 from .tableau import lagrange, tableau
@@ -27,7 +27,7 @@ def rounding_in_time(time: Array, size: Array) -> Array:
 
 
 class Scouts(eqx.Module):
-    formulas: tuple[Formula, ...]
+    formulas: tuple[Formula | Delta, ...]
     point: tuple[Array, ...]
     times: Array
     samples: tuple[Array, ...]  # (times, places)
@@ -37,7 +37,8 @@ class Scouts(eqx.Module):
         """None if nothing but pieces and measured values depend on time."""
         timed = [member.functions_of_time for member in model.members]
         in_u = [model.coupling, [member.nonlinear for member in model.members]]
-        formulas = tuple(f for f in nodes_of_kind((timed, in_u), Formula) if f.reads(-1))
+        found = nodes_of_kind((timed, in_u), Formula | Delta)
+        formulas = tuple(f for f in found if f.reads(-1) and nodes_of_kind(f, Formula))
         if not formulas:
             return None
         point = tuple(
@@ -77,8 +78,14 @@ class Scouts(eqx.Module):
         return jnp.stack(errors).max()
 
 
-def _read(formulas: Sequence[Formula], point: Sequence[Array], times: Array) -> tuple[Array, ...]:
+def _read(
+    formulas: Sequence[Formula | Delta], point: Sequence[Array], times: Array
+) -> tuple[Array, ...]:
     """A function of u too is read at u = 1. One of a wall may be undefined off that wall."""
-    ones = [[real(1)] * (formula.program.arity - len(point) - 1) for formula in formulas]
-    values = (f(*u, *point, times[:, None]) for f, u in zip(formulas, ones, strict=True))
+    values = (
+        f.amounts(times)
+        if isinstance(f, Delta)
+        else f(*[real(1)] * (f.program.arity - len(point) - 1), *point, times[:, None])
+        for f in formulas
+    )
     return tuple(jnp.where(jnp.isfinite(part), part, 0) for part in values)
