@@ -16,15 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfrac._core.aliases import ArrayLeaf
 from jaxfrac._core.arguments import is_traced
 from jaxfrac._core.containment import contained
 from jaxfrac._core.numerics import leading, real, real_dtype
 from jaxfrac._core.pytrees import Record
 
 from .tracing.program import Program
-
-# Concrete input stays in NumPy, where it can be checked even under `jit`.
-Numbers = Array | np.ndarray
 
 
 class Table(Record):
@@ -183,11 +181,13 @@ class Delta(Record):
     with their number. That holds inside `amount` too, which only `amounts` can therefore evaluate.
     """
 
-    at: tuple[Numbers, ...]  # For each axis.
-    amount: Numbers | Function  # Steady, or one form of function of t with each point's constants.
+    at: tuple[ArrayLeaf, ...]  # For each axis.
+    amount: (
+        ArrayLeaf | Function
+    )  # Steady, or one form of function of t with each point's constants.
 
     @staticmethod
-    def single(at: Sequence[Numbers], amount: Table | Function) -> "Delta":
+    def single(at: Sequence[ArrayLeaf], amount: Table | Function) -> "Delta":
         one = Delta(tuple(at), amount.values if isinstance(amount, Table) else amount)
         return jax.tree.map(lambda leaf: _on_host(leaf)[None], one)
 
@@ -217,7 +217,7 @@ class Delta(Record):
     def count(self) -> int:
         return len(self.at[0])
 
-    def split(self) -> list[tuple[tuple[Numbers, ...], Table | Function]]:
+    def split(self) -> list[tuple[tuple[ArrayLeaf, ...], Table | Function]]:
         """The coordinates and the amount of each point."""
         amount = self.amount if isinstance(self.amount, Function) else Table(self.amount, "amount")
         leaves, structure = jax.tree.flatten((self.at, amount))
@@ -277,13 +277,13 @@ def separate(field: Field) -> tuple[Field, Any]:
     return ONE, field
 
 
-def _on_host(leaf: Numbers) -> Numbers:
+def _on_host(leaf: ArrayLeaf) -> ArrayLeaf:
     """In NumPy if it can be, since JAX compiles even a reshape."""
     stays = is_traced(leaf) or jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.extended)
     return leaf if stays else np.asarray(leaf)
 
 
-def _concatenate(*parts: Numbers) -> Numbers:
+def _concatenate(*parts: ArrayLeaf) -> ArrayLeaf:
     in_numpy = all(isinstance(part, np.ndarray) for part in parts)
     return np.concatenate(parts) if in_numpy else jnp.concatenate(parts)
 

@@ -120,7 +120,11 @@ class Survey:
         equation = self.equation
         named: list[Any] = [
             *(("the source", f) for f in equation.sources if not isinstance(f, Delta)),
-            *(("the source", f) for d in nodes_of_kind(equation.sources, Delta) for _, f in d.split()),
+            *(
+                ("the source", f)
+                for d in nodes_of_kind(equation.sources, Delta)
+                for _, f in d.split()
+            ),
             *(("the diffusion", part) for part in equation.diffusion),
             *(("the velocity", part) for part in equation.velocity),
             ("the reaction", equation.reaction),
