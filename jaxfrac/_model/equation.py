@@ -76,6 +76,8 @@ class Equation(Record):
     nonlinear: Formula | None
     order_varies: bool = eqx.field(static=True, default=False)
     is_member: bool = eqx.field(static=True, default=False)  # Of a system.
+    # In a system, every member's layers in space, for a grid that all must share.
+    shared_layers: tuple[Layers, ...] = ()
 
     @property
     def rank(self) -> int:
@@ -155,10 +157,9 @@ def state_model(problem: Problem | System) -> Model:
     if isinstance(problem, Problem):
         return Model((_state_equation(problem),))
     names = tuple(sorted(problem.problems))
-    members = tuple(
-        dataclasses.replace(_state_equation(problem.problems[name]), is_member=True)
-        for name in names
-    )
+    alone = [_state_equation(problem.problems[name]) for name in names]
+    layers = tuple(part for part in nodes_of_kind(alone, Layers) if not part.reads(-1))
+    members = tuple(dataclasses.replace(e, is_member=True, shared_layers=layers) for e in alone)
     return Model(members, _record_coupling(problem.coupling, names, members[0].rank), names)
 
 
