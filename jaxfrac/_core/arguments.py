@@ -1,5 +1,6 @@
 """Turning what users pass into pytree leaves, with errors that name the argument."""
 
+import datetime
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
+from .aliases import ArrayLeaf, PyTree
+from .internals import concrete_value, is_tracer
 from .status import Rule, describe
 
 
@@ -21,15 +25,15 @@ class Name(str):
     """A method's name, in a place that may also hold a pytree."""
 
 
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+def is_traced(tree: PyTree) -> bool:
+    return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
-def known(value: Any) -> np.ndarray:
+def known(value: ArrayLike) -> np.ndarray:
     """In NumPy, with NaN for what a transformation hides. `grad` alone hides nothing."""
-    shown = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
+    shown = concrete_value(value)
     if shown is None or (isinstance(shown, jax.Array) and not shown.is_fully_addressable):
-        return np.full(value.shape, np.nan)
+        return np.full(np.shape(value), np.nan)
     return np.asarray(shown)
 
 
@@ -46,9 +50,23 @@ def as_array(name: str, value: Any) -> Any:
             array = np.asarray(value)
     except (TypeError, ValueError):
         array = np.asarray(None)
+    if _holds_dates(array):
+        raise TypeError(
+            f"{name} holds dates or durations, which have no unit here. Convert them to numbers "
+            "in the model's unit, counted from the start of the run, such as "
+            "(t - t[0]) / np.timedelta64(1, 's')."
+        )
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
         raise TypeError(f"{name} must be a real number or an array of them, not {value!r}")
     return array.astype(float) if isinstance(array, np.ndarray) else array
+
+
+def _holds_dates(array: ArrayLeaf) -> bool:
+    """NumPy counts a duration as an integer. Those of pandas derive from Python's own."""
+    if array.dtype == object:
+        kinds = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
+        return any(isinstance(entry, kinds) for entry in np.ravel(array))
+    return isinstance(array, np.ndarray) and array.dtype.kind in "mM"
 
 
 def check(rule: Rule, value: Any) -> None:

@@ -5,9 +5,7 @@ outermost program, so inside a user's `jit` none of this applies, and all is ful
 """
 
 import functools
-import math
 import os
-import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,16 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import jaxprs_in_params
 
-from . import internals
 from .arguments import is_traced
 from .device import on_accelerator
+from .internals import eagerly
+from .internals.jaxprs import workload
 
 # The most work, in array entries computed, for LLVM's levels 0 and 1. Level 0 compiles five times
 # as fast and runs a few milliseconds longer. Level 1 compiles twice as fast, and loses a tenth.
 _MOST_WORK = (4e6, 2e10)
-_PASSES_OF_A_WHILE_LOOP = 16
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 4,
@@ -48,12 +45,12 @@ class FrugalJit:
         if not _may_choose():
             return self._plain(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
-        moving = tuple(k for k, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer))
+        moving = tuple(k for k, leaf in enumerate(leaves) if is_traced(leaf))
         if moving and not _are_few_and_only_differentiated([leaves[k] for k in moving]):
             return self._plain(*arguments)
-        survey = _survey(internals.staged(self._plain, *arguments))
-        level = sum(survey.work > most for most in _MOST_WORK)
-        if level == len(_MOST_WORK) or (moving and not survey.has_forward_mode):
+        work = workload(self._plain, *arguments)
+        level = sum(work.entries > most for most in _MOST_WORK)
+        if level == len(_MOST_WORK) or (moving and not work.has_forward_mode):
             return self._plain(*arguments)
         if moving:
             return _through_jacobian(_Call(self._plain, structure, moving), leaves)
@@ -90,34 +87,6 @@ def _options(level: int) -> dict[str, Any]:
     if are_known(options):
         return options
     return {name: value for name, value in options.items() if are_known({name: value})}
-
-
-class _Survey(NamedTuple):
-    work: float
-    has_forward_mode: bool
-
-
-_surveys: weakref.WeakKeyDictionary[Any, _Survey] = weakref.WeakKeyDictionary()
-
-
-def _survey(jaxpr: Any) -> _Survey:
-    if jaxpr not in _surveys:
-        work, has_forward_mode = 0.0, True
-        for equation in jaxpr.eqns:
-            name, inner = (
-                equation.primitive.name,
-                [*map(_survey, jaxprs_in_params(equation.params))],
-            )
-            passes = equation.params.get(
-                "length", _PASSES_OF_A_WHILE_LOOP if name == internals.WHILE else 1
-            )
-            if not inner:
-                work += sum(math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
-            # Of two branches, the one that a CPU mostly takes is the cheaper.
-            work += passes * (min if name == internals.COND else sum)([part.work for part in inner])
-            has_forward_mode &= "custom_vjp" not in name and all(p.has_forward_mode for p in inner)
-        _surveys[jaxpr] = _Survey(work, has_forward_mode)
-    return _surveys[jaxpr]
 
 
 def _are_few_and_only_differentiated(tracers: list[Any]) -> bool:
@@ -160,7 +129,7 @@ def _through_jacobian(call: _Call, leaves: list[Any]) -> Any:
         if is_traced(given):  # A higher derivative.
             result, columns = _jacobian._plain(call, given)
         else:
-            with internals.eagerly():
+            with eagerly():
                 result, columns = _jacobian(call, given)
         pairs = zip(primals[0], tangents[0], strict=True)
         changes = _product(

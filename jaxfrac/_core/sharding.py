@@ -5,20 +5,24 @@ only the layout of its results.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from .aliases import PyTree
+from .internals import varies_between_devices
+
 REPLICATED = PartitionSpec()
 
 
-def with_compiler_layout(function: Callable[..., Any], *arguments: Any, results: Any) -> Any:
+def with_compiler_layout(
+    function: Callable[..., PyTree], *arguments: PyTree, results: PyTree
+) -> PyTree:
     """`function(*arguments)`. `results` holds partition specs, as a prefix of what it returns."""
     try:
         return _laid_out(function, arguments, results)
     except (TypeError, ValueError) as error:
-        if not any(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves(arguments)):
+        if not any(map(varies_between_devices, jax.tree.leaves(arguments))):
             raise
         raise ValueError(
             "Inside jax.shard_map, jaxfrac's loops fail JAX's check of which values vary between "
@@ -26,7 +30,9 @@ def with_compiler_layout(function: Callable[..., Any], *arguments: Any, results:
         ) from error
 
 
-def _laid_out(function: Callable[..., Any], arguments: tuple[Any, ...], results: Any) -> Any:
+def _laid_out(
+    function: Callable[..., PyTree], arguments: tuple[PyTree, ...], results: PyTree
+) -> PyTree:
     meshes = [jax.sharding.get_abstract_mesh()]
     meshes += [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
@@ -38,7 +44,7 @@ def _laid_out(function: Callable[..., Any], arguments: tuple[Any, ...], results:
     )
 
 
-def layout_in_time(fields: Any, rank: int) -> PartitionSpec:
+def layout_in_time(fields: PyTree, rank: int) -> PartitionSpec:
     """The layout of (times, *grid) values, split as the first of `fields` that is split."""
     for leaf in jax.tree.leaves(fields):
         spec = jax.typeof(leaf).sharding.spec

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfrac._core.arguments import Absent
+from jaxfrac._core.internals.program import record
 from jaxfrac._core.numerics import real
 
 from .fields import Delta, Field, Formula, Function, Interpolant, Layers, Medium, Table
 from .media import AXES, Gridded, Nonlinear, Piecewise, Point
-from .tracing.program import record
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -85,13 +85,25 @@ def to_formula(
     _check_signature(name, function, offered)
     usage = f"{name}({', '.join(offered)})"
 
-    def scalar_function(*values: Array) -> Array:
+    def scalar_function(*values: Array) -> list[Array]:
         given = [values[list(arguments).index(argument)] for argument in offered]
-        return as_real_scalar(usage, call_traced(usage, lambda: function(*given)))
+        return [as_real_scalar(usage, call_traced(usage, lambda: function(*given)))]
 
-    program, constants = record(scalar_function, len(arguments))
+    return to_formulas(scalar_function, arguments, exact_in_u)[0]
+
+
+def to_formulas(
+    function: Callable[..., list[Array]], arguments: Sequence[str], exact_in_u: bool = True
+) -> list[Formula]:
+    """Record, in one trace, a function that returns several real scalars, already checked.
+
+    Each formula holds only the operations and the constants that its own result needs.
+    """
     exempt = {k for k, argument in enumerate(arguments) if exact_in_u and argument[0] == "u"}
-    return Formula(constants, program.with_capped_roots(exempt=exempt))
+    return [
+        Formula(constants, program.with_capped_roots(exempt=exempt))
+        for program, constants in record(function, len(arguments))
+    ]
 
 
 def call_traced(usage: str, call: Callable[[], Any]) -> Any:

@@ -21,7 +21,7 @@ from jaxfrac._stepping.meshes.graded import Graded
 from jaxfrac._stepping.meshes.steps import Steps
 from jaxfrac._stepping.radau.adaptive import Adaptive
 
-from .advice import warn_of_names, warn_of_risks, with_watched_jumps
+from .advice import warn_of_misreading, warn_of_risks, with_watched_jumps
 from .estimate import with_errors
 from .refinement import is_refining, run_refined
 from .request import Request
@@ -92,7 +92,7 @@ def solve(
     stepper = choose_stepper(model, time, scheme, sigma, history, linear_solver, bool(progress))
     stepper.check(model)
     times = None if save_at is None else _as_times(save_at, stepper.t_end)
-    warn_of_names(problem)
+    warn_of_misreading(problem, stepper.t_end)
     request = with_watched_jumps(Request(model, stepper, space, times))
     if is_refining():
         solutions = run_refined(request, estimate_error)

@@ -4,6 +4,7 @@ A new class needs one line here. A label never changes, even if its class is ren
 """
 
 from jaxfrac._core.arguments import Absent, Name
+from jaxfrac._core.internals.program import Program
 from jaxfrac._fitting.data.observations import Observations
 from jaxfrac._fitting.report.result import FitResult
 from jaxfrac._fitting.report.uncertainty import Uncertainty
@@ -12,7 +13,6 @@ from jaxfrac._fitting.search.parameters import ParameterTree
 from jaxfrac._model import boundary, fields, media
 from jaxfrac._model.problem import Memory, Problem
 from jaxfrac._model.system import System
-from jaxfrac._model.tracing.program import Program
 from jaxfrac._solve.convergence import Convergence
 from jaxfrac._solve.solution import Solution, SystemSolution
 from jaxfrac._space.collocation.basis import TensorBasis

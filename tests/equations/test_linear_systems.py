@@ -8,7 +8,7 @@ from scipy.linalg import expm
 from support import SQUARE, assert_close, sine
 
 import jaxfrac as jf
-from jaxfrac._model.tracing.program import record
+from jaxfrac._core.internals.program import record
 from jaxfrac._stepping.radau import newton
 
 MESH = jf.Steps([0, 0.1, 0.4, 1.0])
@@ -149,7 +149,7 @@ def test_a_linear_exchange_keeps_the_mass_to_rounding(diffusion):
     ],
 )
 def test_only_a_sum_with_steady_slopes_counts_as_linear(term, is_affine):
-    assert record(term, 4)[0].is_affine(2) == is_affine
+    assert record(term, 4)[0][0].is_affine(2) == is_affine
 
 
 def test_a_system_of_similar_members_exports_for_cuda():

@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 from jax.scipy import special, stats
 
+from jaxfrac._core.internals.interpreter import interpret
 from jaxfrac._model.recording import to_formula
-from jaxfrac._model.tracing.interpreter import interpret
 from jaxfrac._solve.advice.values import values_of
 
 X, T = np.linspace(-1.3, 2.1, 18)[None], np.linspace(0.1, 2.0, 3)[:, None]
@@ -22,6 +22,7 @@ COMMON = [
     lambda x, t: jnp.sum(jnp.sin(jnp.arange(1, 6) * x) * np.linspace(0, 1, 5)) + jnp.hypot(x, t),
     lambda x, t: lax.cond(x < t, lambda: x * t, lambda: 1.0) + (x > 0).astype(int) / 2,
     lambda x, t: jax.grad(lambda x: abs(x) + jnp.sqrt(1 + x**2))(x) + stats.norm.pdf(x, 0.2, t),
+    lambda x, t: jnp.log2(t) + jnp.log10(t) * jnp.polyval(np.array([1.0, -2.0, 3.0]), x),
     lambda x, t: jnp.piecewise(x, [x < 0], [lambda x: x * t, 3.0]),
 ]
 RARE = [
@@ -31,7 +32,7 @@ RARE = [
 
 
 def formula_and_values(function):
-    expected = jax.jit(jnp.vectorize(function))(X, T)
+    expected = jax.jit(jnp.vectorize(function))(X.copy(), T.copy())
     return to_formula("f", function, ("x", "t")), expected
 
 
@@ -40,6 +41,15 @@ def test_common_operations_agree_with_jax(function):
     formula, expected = formula_and_values(function)
     computed = interpret(formula.program, formula.constants, (X, T))
     np.testing.assert_allclose(computed + 0 * T, expected, rtol=1e-11)
+
+
+def test_functions_that_work_on_bits_agree_in_single_precision():
+    with jax.enable_x64(False):
+        formula, expected = formula_and_values(
+            lambda x, t: special.gamma(x + 0.01) * special.beta(t, 2.0)
+        )
+    computed = interpret(formula.program, formula.constants, (X, T))
+    np.testing.assert_allclose(computed, expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("function", RARE)

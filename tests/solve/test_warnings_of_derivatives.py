@@ -9,7 +9,7 @@ from advice import advised
 from support import SQUARE
 
 import jaxfrac as jf
-from jaxfrac._model.tracing.recording import Recording
+from jaxfrac._core.internals.recording import Recording
 
 TIME, SPACE = jf.Graded(1.5, 64), jf.FiniteDifference(100)
 DERIVATIVES = {

@@ -1,1 +1,1 @@
-"""Functions as data, so that compiled programs can be reused safely."""
+"""Former homes of two classes, until their importers have moved."""

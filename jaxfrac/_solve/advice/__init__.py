@@ -5,22 +5,27 @@ transformation hides is NaN here, and no comparison with it holds, so it passes 
 """
 
 import functools
-import warnings
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
+from jaxfrac._core.arguments import is_traced, known
 from jaxfrac._core.numerics import real_dtype
 from jaxfrac._model.problem import Problem
 from jaxfrac._model.system import System
+from jaxfrac._solve.context import Diagnostic, report
 from jaxfrac._solve.request import Request
 
 from .derivatives import with_watched_jumps
 from .forcing import unresolved_in_time
-from .misreading import misread_arguments, misread_orders
+from .inputs import inputs_of
+from .misreading import misread_orders, reduced_arguments, robin_signs
+from .names import misread_arguments, misread_coupling
 from .probability import leaking_walls, unresolved_kinks
+from .records import short_interpolations, short_records
 from .resolution import unresolved_in_space
 from .ringing import low_sigma, ringing
 from .rounding import drifting_level, hidden_accuracy
@@ -28,11 +33,11 @@ from .survey import Survey
 from .transport import high_peclet, rough_diffusion, thin_layers
 from .values import is_number
 
-__all__ = ["warn_of_names", "warn_of_risks", "with_watched_jumps"]
+__all__ = ["warn_of_misreading", "warn_of_risks", "with_watched_jumps"]
 
-# A request is judged only once, unless it holds an array of more numbers than this.
-_REMEMBERED_SIZE = 2**14
-_ON_THE_GRID = (
+_Check = Callable[[Survey], Iterator[str]]
+_OF_MEANING: list[_Check] = [misread_orders, reduced_arguments, short_interpolations, robin_signs]
+_OF_THE_GRID: list[_Check] = [
     rough_diffusion,
     thin_layers,
     unresolved_kinks,
@@ -41,51 +46,61 @@ _ON_THE_GRID = (
     unresolved_in_space,
     ringing,
     drifting_level,
-)
+]
+_OF_THE_STEPS: list[_Check] = [unresolved_in_time, low_sigma]
+# A request is judged only once, unless it holds an array of more numbers than this.
+_REMEMBERED_SIZE = 2**14
 
 
-def warn_of_names(problem: Problem | System) -> None:
+def warn_of_misreading(problem: Problem | System, t_end: ArrayLike) -> None:
+    """The checks that need the input as the user wrote it, which the recorded model has lost."""
     members = {None: problem} if isinstance(problem, Problem) else problem.problems
-    _warn((name, text) for name, member in members.items() for text in misread_arguments(member))
+    names, found = set(filter(None, members)), []
+    for name, member in members.items():
+        inputs = list(inputs_of(member))
+        found += [
+            _diagnostic(text, name, text) for text in misread_arguments(member, inputs, names)
+        ]
+        short = short_records(member, inputs, float(known(t_end)))
+        found += [_diagnostic("short_records", name, text) for text in short]
+    if isinstance(problem, System):
+        found += [Diagnostic(text, text) for text in misread_coupling(problem)]
+    report(found, stacklevel=3)
 
 
 def warn_of_risks(request: Request) -> None:
     leaves, structure = jax.tree.flatten(request)
-    if not all(map(_is_small_and_plain, leaves)):
-        return _warn(_risks(request))
+    if not all(map(_is_small_and_concrete, leaves)):
+        return report(_risks(request), stacklevel=3)
     numbers = tuple((a.dtype, a.shape, a.tobytes()) for a in map(np.asarray, leaves))
-    _warn(_remembered(structure, numbers, real_dtype()))
+    report(_remembered(structure, numbers, real_dtype()), stacklevel=3)
 
 
-def _is_small_and_plain(leaf: Any) -> bool:
-    if isinstance(leaf, jax.core.Tracer) or np.size(leaf) > _REMEMBERED_SIZE:
+def _is_small_and_concrete(leaf: ArrayLike) -> bool:
+    if is_traced(leaf) or np.size(leaf) > _REMEMBERED_SIZE:
         return False
     return not isinstance(leaf, jax.Array) or (leaf.is_fully_addressable and is_number(leaf))
 
 
 @functools.lru_cache(maxsize=64)
-def _remembered(structure: Any, numbers: Any, precision: np.dtype) -> Any:
+def _remembered(
+    structure: PyTreeDef,
+    numbers: tuple[tuple[np.dtype, tuple[int, ...], bytes], ...],
+    precision: np.dtype,
+) -> list[Diagnostic]:
     leaves = [np.frombuffer(content, dtype).reshape(shape) for dtype, shape, content in numbers]
     return _risks(jax.tree.unflatten(structure, leaves))
 
 
-def _risks(request: Request) -> list[tuple[str | None, str]]:
-    found: list[tuple[str | None, str]] = []
-    with np.errstate(all="ignore"):
-        surveys = Survey.of(request)
-        for name, survey in zip(request.model.names or [None], surveys, strict=True):
-            checks = (
-                misread_orders,
-                *_ON_THE_GRID * survey.knows_grid,
-                unresolved_in_time,
-                low_sigma,
-            )
-            found += [(name, text) for check in checks for text in check(survey)]
-        found += [(None, text) for text in hidden_accuracy(surveys[0])]
-    return found
+@np.errstate(all="ignore")
+def _risks(request: Request) -> list[Diagnostic]:
+    found, surveys = [], Survey.of(request)
+    for name, survey in zip(request.model.names or [None], surveys, strict=True):
+        for check in _OF_MEANING + (_OF_THE_GRID if survey.knows_grid else []) + _OF_THE_STEPS:
+            found += [_diagnostic(check.__name__, name, text) for text in check(survey)]
+    return found + [Diagnostic("hidden_accuracy", text) for text in hidden_accuracy(surveys[0])]
 
 
-def _warn(found: Iterable[tuple[str | None, str]]) -> None:
-    for member, text in dict.fromkeys(found):
-        message = text if member is None else f"In the member {member!r}: {text}"
-        warnings.warn(message, UserWarning, stacklevel=4)
+def _diagnostic(check: str, member: str | None, text: str) -> Diagnostic:
+    prefix = "" if member is None else f"In the member {member!r}: "
+    return Diagnostic(prefix + check, prefix + text)

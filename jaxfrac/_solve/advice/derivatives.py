@@ -7,17 +7,16 @@ the warning is left in a derivative rule.
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxfrac._core.arguments import is_traced, known
-from jaxfrac._model.fields import Drift, Formula
+from jaxfrac._model.fields import Formula
 from jaxfrac._model.media import AXES
+from jaxfrac._solve.context import Diagnostic, report
 from jaxfrac._solve.request import Request
 
 from .jumps import Lines, find_jumps, is_among, with_neighbours
@@ -38,12 +37,11 @@ def with_watched_jumps(request: Request) -> Request:
     """The same request, which warns if it is differentiated in the position of a jump."""
     watched: dict[int, Formula] = {}
     for survey in Survey.of(request) if is_traced(request.model) else ():
-        for datum, arguments in _formulas(survey):
-            formula: Any = datum.field
+        for datum, formula, arguments in survey.formulas:
             constants = list(formula.constants)
-            if not any(isinstance(constant, jax.core.Tracer) for constant in constants):
+            if not is_traced(constants):
                 continue
-            for index, argument in _unseen_motions(survey, datum, arguments).items():
+            for index, argument in _unseen_motions(survey, datum, formula, arguments).items():
                 message = (
                     f"{sentence(datum.name)} has a jump in {argument} whose position is being "
                     "differentiated. The jump moves unseen between the points where it is read, so "
@@ -69,34 +67,15 @@ def _watched(message: str, value: Array) -> Array:
 
 @_watched.defjvp
 def _warn(message: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    warnings.warn(message, UserWarning, stacklevel=1)
+    report([Diagnostic(message, message)], stacklevel=1)
     return primals[0], tangents[0]
 
 
-def _formulas(survey: Survey) -> Iterator[tuple[Datum, Sequence[str]]]:
-    equation, point = survey.equation, AXES[: survey.rank]
-    steady: list[tuple[str, Any]] = [
-        *(("the initial value", field) for field in equation.initial),
-        ("the initial rate", equation.initial_rate),
-        *(("alpha", field) for field in equation.orders),
-        *(("the capacity", field) for field in equation.capacities),
-        *(("a memory's weight", kernel.weight) for kernel in equation.kernels),
-        *(("the potential", q.potential) for q in equation.velocity[:1] if isinstance(q, Drift)),
-    ]
-    for datum, arguments in (
-        *((datum, (*point, "t")) for datum in survey.data),
-        *((Datum(*entry), point) for entry in steady),
-        *((Datum("a memory's kernel", k.function), (*point, "lag")) for k in equation.kernels),
-        (Datum("nonlinear", equation.nonlinear), ("u", *point, "t")),  # type: ignore[arg-type]
-    ):
-        if isinstance(datum.field, Formula):
-            yield datum, arguments
-
-
-def _unseen_motions(survey: Survey, datum: Datum, arguments: Sequence[str]) -> dict[int, str]:
+def _unseen_motions(
+    survey: Survey, datum: Datum, formula: Formula, arguments: Sequence[str]
+) -> dict[int, str]:
     """The traced constants that move a jump, with the argument along which they do."""
-    formula: Any = datum.field
-    traced = {k for k, value in enumerate(formula.constants) if isinstance(value, jax.core.Tracer)}
+    traced = {k for k, value in enumerate(formula.constants) if is_traced(value)}
     found: dict[int, str] = {}
     for position in sorted(formula.program.reads):
         argument, jumps = arguments[position], formula.program.jumps(position)
@@ -122,7 +101,7 @@ def _unseen_motions(survey: Survey, datum: Datum, arguments: Sequence[str]) -> d
 
 
 def _ranges(survey: Survey, datum: Datum, arguments: Sequence[str]) -> np.ndarray:
-    spans: dict[str, Any] = dict(zip(AXES, survey.domain, strict=False))
+    spans: dict[str, np.ndarray | Sequence[float]] = dict(zip(AXES, survey.domain, strict=False))
     spans |= {"t": (0, survey.t_end), "lag": (0, survey.t_end), "u": (-2, 2)}
     if datum.wall:
         spans[AXES[datum.wall.axis]] = [survey.domain[datum.wall.axis, datum.wall.end]] * 2
@@ -157,9 +136,8 @@ def _moving(
     lines = ranges[:, :1] + np.diff(ranges) * np.resize(
         scattered(_LINES, 3).T, (len(ranges), _LINES)
     )
-    for k, span in enumerate(
-        ranges
-    ):  # A small inclusion is likely to lie at the formula's numbers.
+    # A small inclusion is likely to lie at the formula's numbers.
+    for k, span in enumerate(ranges):
         marks = landmarks(formula, k, *span)[: _LINES // 2]
         lines[k, : len(marks)] = marks
 

@@ -1,73 +1,54 @@
 """Input that is valid, but is read in a way that the user can hardly have meant."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator
 
-from jaxfrac._model.media import AXES, Nonlinear
-from jaxfrac._model.problem import Problem, as_tuple
-from jaxfrac._model.recording import required_arguments, to_formula
+import numpy as np
 
-from .survey import Survey
+from jaxfrac._core.internals.misuse import mixed_arguments
 
-_MEANINGS = {"t": "t", "time": "t", "u": "u", **dict.fromkeys(AXES, "space")}
-_COEFFICIENTS = "diffusion", "velocity", "reaction"
+from .survey import Survey, sentence
 
 
-def misread_arguments(problem: Problem) -> Iterator[str]:
-    """Arguments are passed by position, whatever their names."""
-    point = AXES[: len(problem.domain)]
-    for name, function, offered in _functions(problem, point):
-        names = required_arguments(function)
-        passed = offered[: max(len(names), len(point))] if name in _COEFFICIENTS else offered
-        wrong = [
-            k
-            for k, (own, given) in enumerate(zip(names, passed, strict=False))
-            if _MEANINGS.get(own, _MEANINGS[given]) != _MEANINGS[given]
-        ]
-        if wrong and any(map(to_formula(name, function, passed).reads, wrong)):
-            meant = {_MEANINGS[names[k]] for k in wrong}
+def reduced_arguments(survey: Survey) -> Iterator[str]:
+    for datum, formula, arguments in survey.formulas:
+        names = sorted({arguments[k] for k in mixed_arguments(formula.program)})
+        if not names:
+            continue
+        cure = "Compute it beforehand, and pass the result as a number, an array or a Gridded."
+        if "u" in names:
+            cure = (
+                "A term cannot read u at other places: state derivatives of u through diffusion "
+                "and velocity, and integrals over its past through Memory."
+            )
+        yield (
+            f"{sentence(datum.name)} reduces or shifts {' and '.join(names)}, as jnp.mean, jnp.sum "
+            "and jnp.roll do. But it is pointwise: each argument is a scalar, not the whole array, "
+            f"so its mean is itself, and a shift does nothing. {cure} If a scalar is what you "
+            "meant, drop the reduction."
+        )
+
+
+def robin_signs(survey: Survey) -> Iterator[str]:
+    """Under `a u + b du/dn = 0`, what flows in is `(-p a / b - q . n) u`, which should be <= 0."""
+    for wall in survey.walls:
+        if not (wall.side.a and wall.side.b):
+            continue
+        point = [part[None] for part in survey.places(1 if survey.rank == 1 else 32, wall)]
+        equation = survey.equation
+        fields = wall.side.a, wall.side.b, equation.diffusion_along(wall.axis)
+        a, b, p, q = (
+            survey.read(field, point, survey.moments[:, None])
+            for field in (*fields, equation.velocity[wall.axis])
+        )
+        outflow = q * (2 * wall.end - 1)
+        # Robin(q . n, -p) is sound: it seals a wall against a flow towards it.
+        if np.any((a * b < 0) & ((outflow <= 0) | (-p * a / b > 1.05 * outflow))):
             yield (
-                f"{name} takes ({', '.join(names)}), but arguments go by position, so it is given "
-                f"({', '.join(passed)}). {_cure(name, meant, offered, point)} If that reading is "
-                "what you meant, rename the arguments."
+                f"The {wall.name} Robin wall has a and b of opposite signs, so it feeds its own "
+                "growth: the larger u is there, the more flows in. In a u + b du/dn = value, n "
+                "points outwards on every side. Newton's cooling, -k du/dn = h (u - air), is "
+                "Robin(h, k, h * air)."
             )
-
-
-def _functions(problem: Problem, point: Sequence[str]) -> Iterator[tuple[str, Any, Sequence[str]]]:
-    timed, in_u = (*point, "t"), ("u", *point, "t")
-    walls = problem.boundary.values() if isinstance(problem.boundary, Mapping) else None
-    memories = as_tuple(problem.memory)
-    for name, value, arguments in (
-        *((name, getattr(problem, name), timed) for name in (*_COEFFICIENTS, "source")),
-        *((name, getattr(problem, name), point) for name in ("alpha", "capacity", "initial")),
-        ("nonlinear", problem.nonlinear, in_u),
-        ("A memory's weight", tuple(term.weight for term in memories), point),
-        ("A memory's kernel", tuple(term.kernel for term in memories), timed),
-        ("acts_on", tuple(term.acts_on for term in memories), in_u),
-        *(
-            ("A boundary value", vars(wall).get("value"), timed)
-            for wall in walls or [problem.boundary]
-        ),
-    ):
-        for part in as_tuple(value):
-            if isinstance(part, Nonlinear):
-                yield "Nonlinear's function", part.function, in_u
-            elif callable(part):
-                yield name, part, arguments
-
-
-def _cure(name: str, meant: set[str], offered: Sequence[str], point: Sequence[str]) -> str:
-    in_u = f"lambda u, {', '.join(point)}, t: ..."
-    if "u" in meant and "u" not in offered:
-        if name == "diffusion":
-            return (
-                f"For a diffusion that depends on u, pass jaxfrac.Nonlinear({in_u}), with "
-                "conservative=True for div(p grad u), and solve with Adaptive."
-            )
-        return f"It cannot depend on u; state a term in u as Problem(nonlinear={in_u})."
-    if "t" in meant and "t" not in offered:
-        return "It cannot depend on time."
-    return f"For one that depends on time, write lambda {', '.join(offered)}: ..."
 
 
 def misread_orders(survey: Survey) -> Iterator[str]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxfrac._core.arguments import known
-from jaxfrac._model.fields import Delta
+from jaxfrac._model.fields import Delta, Function
 
 from .survey import Survey, located
 from .values import jump_sizes
@@ -122,6 +122,7 @@ def _with_images(survey: Survey, axis: int, time: float) -> np.ndarray:
     point, u = survey.lines(axis, points), np.zeros((1, len(points)))
     for field in survey.equation.initial:
         if isinstance(field, Delta):
+            assert not isinstance(field.amount, Function)  # Initial data have no time.
             nearest = abs(points - known(field.at[axis])[:, None]).argmin(1)
             u = u + np.bincount(nearest, known(field.amount), len(points)) / np.diff(edges)
         else:

@@ -12,7 +12,7 @@ from jaxfrac._core.arguments import known
 from jaxfrac._core.numerics import subdivided
 from jaxfrac._model.boundary import SIDES
 from jaxfrac._model.equation import Equation, Side
-from jaxfrac._model.fields import Delta, Field, Table, nodes_of_kind
+from jaxfrac._model.fields import Delta, Drift, Field, Formula, Medium, Table, nodes_of_kind
 from jaxfrac._model.media import AXES
 from jaxfrac._solve.request import Request
 from jaxfrac._space.interface import Outline
@@ -133,6 +133,35 @@ class Survey:
             named.append((f"the {wall.name} boundary value", wall.side.value, wall))
             named += [(f"the {wall.name} Robin wall", f, wall) for f in (wall.side.a, wall.side.b)]
         return [Datum(*entry) for entry in named if entry[1] is not None]
+
+    @cached_property
+    def formulas(self) -> list[tuple[Datum, Formula, tuple[str, ...]]]:
+        """Every function that the user gave for this member, with the names of its arguments."""
+        equation, point, model = self.equation, AXES[: self.rank], self.request.model
+        timed = (*point, "t")
+        named: list[tuple[str, Field | None, tuple[str, ...]]] = [
+            *(("the initial value", field, point) for field in equation.initial),
+            ("the initial rate", equation.initial_rate, point),
+            *(("alpha", field, point) for field in equation.orders),
+            *(("the capacity", field, point) for field in equation.capacities),
+            *((f"the {wall.name} wall's storage", wall.side.storage, point) for wall in self.walls),
+            ("nonlinear", equation.nonlinear, ("u", *timed)),
+        ]
+        for part in (*equation.diffusion, *equation.velocity[:1]):
+            if isinstance(part, Medium):
+                named.append(("the diffusion", part.function, (*point, "u", "t")))
+            elif isinstance(part, Drift):
+                named.append(("the potential", part.potential, point))
+        for kernel in equation.kernels:
+            named.append(("a memory's weight", kernel.weight, point))
+            named.append(("a memory's kernel", kernel.function, (*point, "lag")))
+            named.append(("a memory's acts_on", kernel.medium, ("u", *timed)))
+        for member, term in zip(self.others, model.coupling or (), strict=False):
+            if member is self:
+                named.append(("the coupling", term, ("u",) * len(self.others) + timed))
+        data = [(datum, timed) for datum in self.data]
+        data += [(Datum(name, field), arguments) for name, field, arguments in named if field]
+        return [(d, d.field, arguments) for d, arguments in data if isinstance(d.field, Formula)]
 
     def read(self, field: Field | None, point: Sequence[Any], time: Any = 0.0) -> np.ndarray:
         """It keeps length one where it does not vary. An array is read at the nearest point."""

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxfrac._core import internals
-from jaxfrac._core.arguments import known
+from jaxfrac._core.arguments import is_traced, known
+from jaxfrac._core.internals import eagerly
+from jaxfrac._core.internals.interpreter import crossings, interpret
 from jaxfrac._core.numerics import real_dtype
 from jaxfrac._model.fields import Drift, Formula, Interpolant, Layers
-from jaxfrac._model.tracing.interpreter import crossings, interpret
 
 # What NumPy cannot run is compiled once, for this many points.
 _BATCH = 4096
@@ -79,7 +79,7 @@ def _formula(formula: Formula, arguments: Sequence[Any]) -> np.ndarray:
     constants = list(map(known, formula.constants))
     pairs = zip(constants, formula.constants, strict=True)
     # A comparison would turn the NaN that stands for a traced value into a plausible number.
-    if any(isinstance(given, jax.core.Tracer) and np.isnan(own).any() for own, given in pairs):
+    if any(is_traced(given) and np.isnan(own).any() for own, given in pairs):
         return np.array(np.nan)
     read = [arguments[k] if k in program.reads else 0.0 for k in range(program.arity)]
     try:
@@ -91,7 +91,7 @@ def _formula(formula: Formula, arguments: Sequence[Any]) -> np.ndarray:
 def _compiled(formula: Formula, arguments: Sequence[np.ndarray]) -> np.ndarray:
     shape, size = arguments[0].shape, arguments[0].size
     batches = [np.resize(part, (-(-size // _BATCH), _BATCH)) for part in arguments]
-    with internals.eagerly(), jax.debug_nans(False), jax.debug_infs(False):
+    with eagerly(), jax.debug_nans(False), jax.debug_infs(False):
         parts = [_call(formula, at.astype(real_dtype())) for at in np.stack(batches, 1)]
     values = np.concatenate([np.broadcast_to(part, _BATCH) for part in parts])
     return values[:size].reshape(shape).astype(float)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxfrac._core.containment import unless_failed
-from jaxfrac._core.derivatives import with_derivatives
+from jaxfrac._core.internals.derivatives import with_derivatives
 from jaxfrac._core.numerics import real
 from jaxfrac._core.pytrees import Record
 from jaxfrac._core.status import Inspector, Status, positive

@@ -1,19 +1,21 @@
-"""Where a function may jump along one argument, and which constants move those jumps."""
+"""Whether a program may jump along one argument, and which constants move those jumps.
+
+This is a data-flow analysis: each value has an `Influence`, the union of those of its operands.
+A comparison, a rounding or a branch on a value that varies along the argument makes a jump.
+"""
 
 import operator
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from jaxfrac._core import internals
-
-from .operations import Block, Operation, lift
+from . import jaxprs
+from .operations import Body, Operation, lift_once
 
 
 class Influence(NamedTuple):
     """What a value depends on. Constants are given by their indices."""
 
     varies: bool = False  # Along the argument.
-    rough: bool = False  # It may jump or kink along the argument.
     constants: frozenset[int] = frozenset()
     differentiable: frozenset[int] = frozenset()
     move_jumps: frozenset[int] = frozenset()
@@ -21,25 +23,25 @@ class Influence(NamedTuple):
     def with_jump(self) -> "Influence":
         if not self.varies:
             return self
-        return self._replace(rough=True, move_jumps=self.constants)
+        return self._replace(move_jumps=self.constants)
 
     def without_derivative(self) -> "Influence":
         return self._replace(differentiable=frozenset())
 
 
 def follow(
-    block: Block, constants: Mapping[int, Influence], inputs: Sequence[Influence]
+    body: Body, constants: Mapping[int, Influence], inputs: Sequence[Influence]
 ) -> list[Influence]:
-    """The influences on a block's outputs, from those on its constants and its inputs."""
-    slots = {**constants, **dict(zip(block.inputs, inputs, strict=True))}
-    for step in block.operations:
+    """The influences on a body's outputs, from those on its constants and its inputs."""
+    slots = {**constants, **dict(zip(body.inputs, inputs, strict=True))}
+    for step in body.operations:
         operands = [Influence() if i in step.muted else slots[i] for i in step.inputs]
         results = (
-            _control_flow(step, constants, operands) if step.blocks else _plain(step, operands)
+            _control_flow(step, constants, operands) if step.bodies else _plain(step, operands)
         )
         for slot, result, inexact in zip(step.outputs, results, step.inexact, strict=True):
             slots[slot] = result if inexact else result.without_derivative()
-    return [slots[i] for i in block.outputs]
+    return [slots[i] for i in body.outputs]
 
 
 def _merged(influences: Iterable[Influence]) -> Influence:
@@ -51,53 +53,50 @@ def _merged(influences: Iterable[Influence]) -> Influence:
 
 def _plain(step: Operation, operands: list[Influence]) -> list[Influence]:
     name, total = step.primitive.name, _merged(operands)
-    hides_code = any(internals.nested_jaxprs([*step.parameters.values()]))
-    if (callee := internals.callee(step.primitive, step.parameters)) is not None:
-        if internals.is_heaviside(callee):  # It passes NaNs on, which looks like a slope.
+    if (callee := jaxprs.callee(step.primitive, step.parameters)) is not None:
+        if jaxprs.name_in_jax(callee) == "heaviside":  # It passes NaNs on, which mimics a slope.
             return [_merged([operands[0].with_jump().without_derivative(), operands[1]])]
-        if not internals.is_known_smooth(callee):
+        if not jaxprs.is_known_smooth(callee):
             return _inside(callee, operands)
-    elif (callee := internals.ruled_callee(step.primitive, step.parameters)) is not None:
-        if not internals.is_known_smooth(callee):
+    elif (callee := jaxprs.ruled_callee(step.primitive, step.parameters)) is not None:
+        if not jaxprs.is_known_smooth(callee):
             # The rule may give a derivative where the function's own code has none.
             results = _inside(callee, operands)
             return [result._replace(differentiable=total.differentiable) for result in results]
-    elif name in internals.STEPS or (name == internals.CONVERT and not step.inexact[0]):
+    elif name in jaxprs.STEPS or (name == jaxprs.CONVERT and not step.inexact[0]):
         total = total.with_jump().without_derivative()
-    elif name == internals.REMAINDER:  # A sawtooth.
+    elif name == jaxprs.REMAINDER:  # A sawtooth.
         total = total.with_jump()
-    elif name == internals.STOP_GRADIENT:
+    elif name == jaxprs.STOP_GRADIENT:
         total = total.without_derivative()
-    elif name in internals.KINKS | internals.UNKNOWN or hides_code:
-        total = total._replace(rough=total.varies)
     return [total] * len(step.outputs)
 
 
-def _inside(traced: object, operands: list[Influence]) -> list[Influence]:
-    block, own_numbers = lift(traced)
-    return follow(block, dict.fromkeys(own_numbers, Influence()), operands)
+def _inside(traced: jaxprs.Trace, operands: list[Influence]) -> list[Influence]:
+    body, own_numbers = lift_once(traced)
+    return follow(body, dict.fromkeys(own_numbers, Influence()), operands)
 
 
 def _control_flow(
     step: Operation, constants: Mapping[int, Influence], operands: list[Influence]
 ) -> list[Influence]:
-    if step.primitive.name == internals.COND:
+    if step.primitive.name == jaxprs.COND:
         choice = operands[0].with_jump()
-        branches = [follow(block, constants, operands[1:]) for block in step.blocks]
+        branches = [follow(body, constants, operands[1:]) for body in step.bodies]
         return [_merged([choice, *results]) for results in zip(*branches, strict=True)]
-    if step.primitive.name == internals.SCAN:
+    if step.primitive.name == jaxprs.SCAN:
         fixed, carried, _ = step.settings
-        return _loop(step.blocks[0], constants, operands, slice(fixed, fixed + carried))
+        return _loop(step.bodies[0], constants, operands, slice(fixed, fixed + carried))
     for_test, for_step = step.settings
-    carry = _loop(step.blocks[1], constants, operands[for_test:], slice(for_step, None))
-    (stop,) = follow(step.blocks[0], constants, operands[:for_test] + carry)
+    carry = _loop(step.bodies[1], constants, operands[for_test:], slice(for_step, None))
+    (stop,) = follow(step.bodies[0], constants, operands[:for_test] + carry)
     return [_merged([stop, result]) for result in carry]
 
 
 def _loop(
-    body: Block, constants: Mapping[int, Influence], operands: list[Influence], carried: slice
+    body: Body, constants: Mapping[int, Influence], operands: list[Influence], carried: slice
 ) -> list[Influence]:
-    """Go round until the carry picks up nothing more."""
+    """Iterate the body until the influences on the carry reach a fixed point."""
     operands = list(operands)
     while True:
         results = follow(body, constants, operands)

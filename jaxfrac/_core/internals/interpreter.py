@@ -1,18 +1,16 @@
 """A program run by NumPy, which takes microseconds where JAX would compile first.
 
-A value has its own axes and then those of the points, so arithmetic broadcasts by itself.
+A value has its own axes and then `rank` axes for the points, so arithmetic broadcasts by itself.
 """
 
-import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxfrac._core import internals
-
-from .operations import Block, Operation, lift
+from . import jaxprs
+from .operations import Body, Operation, lift_once
 from .program import Program
 
 # Larger arrays, as in a network, would be held once for each point.
@@ -21,19 +19,20 @@ _LARGEST = 64
 _SIGNED = {"add": 1.0} | dict.fromkeys(("sub", "lt", "le", "gt", "ge"), -1.0)
 
 
-def interpret(program: Program, constants: Sequence[Any], arguments: Sequence[Any]) -> np.ndarray:
+def interpret(
+    program: Program, constants: Sequence[np.ndarray], arguments: Sequence[ArrayLike]
+) -> np.ndarray:
     """At points that broadcast, in float64. Raises NotImplementedError at a rare operation."""
     rank = max(map(np.ndim, arguments))
     slots = dict(zip(program.constant_slots, constants, strict=True))
     slots = {slot: _constant(value, rank) for slot, value in slots.items()}
     points = [np.array(argument, float, copy=None, ndmin=rank) for argument in arguments]
-    block = Block(tuple(range(program.arity)), program.operations, (program.result,))
     with np.errstate(all="ignore"):
-        return np.asarray(_run(block, slots, points, rank)[0], float)
+        return np.asarray(_run(program.body, slots, points, rank)[0], float)
 
 
 def crossings(
-    program: Program, constants: Sequence[Any], argument: int, places: np.ndarray
+    program: Program, constants: Sequence[np.ndarray], argument: int, places: np.ndarray
 ) -> list[float]:
     """Where sums and comparisons that read only this argument change sign, between `places`."""
     reads, found = program.dependencies(), []
@@ -45,11 +44,9 @@ def crossings(
     signed = [s for s in own if s.primitive.name in _SIGNED and reads[s.outputs[0]]]
     if not signed:
         return []
-    block = Block(
-        (argument % program.arity,), tuple(own), tuple(i for s in signed for i in s.inputs)
-    )
+    body = Body((argument % program.arity,), tuple(own), tuple(i for s in signed for i in s.inputs))
     slots = {k: _constant(c, 1) for k, c in zip(program.constant_slots, constants, strict=True)}
-    operands = _run(block, slots, [places], 1)
+    operands = _run(body, slots, [places], 1)
     for step, left, right in zip(signed, operands[::2], operands[1::2], strict=True):
         gaps = np.add(left, right * _SIGNED[step.primitive.name])
         for gap in gaps.reshape(-1, gaps.shape[-1]):
@@ -58,15 +55,17 @@ def crossings(
     return found
 
 
-def _constant(value: Any, rank: int) -> np.ndarray:
+def _constant(value: ArrayLike, rank: int) -> np.ndarray:
     if np.size(value) > _LARGEST:
         raise NotImplementedError("a large array")
     return np.asarray(value)[(..., *[None] * rank)]
 
 
-def _run(block: Block, constants: Mapping[int, Any], inputs: Sequence[Any], rank: int) -> list[Any]:
-    slots = {**constants, **dict(zip(block.inputs, inputs, strict=True))}
-    for step in block.operations:
+def _run(
+    body: Body, constants: Mapping[int, np.ndarray], inputs: Sequence[np.ndarray], rank: int
+) -> list[np.ndarray]:
+    slots = {**constants, **dict(zip(body.inputs, inputs, strict=True))}
+    for step in body.operations:
         operands = [slots[i] for i in step.inputs]
         if step.muted:
             raise NotImplementedError("a factor of a product")
@@ -74,41 +73,40 @@ def _run(block: Block, constants: Mapping[int, Any], inputs: Sequence[Any], rank
             slots[step.outputs[0]] = function(*operands)
         else:
             slots.update(zip(step.outputs, _apply(step, slots, operands, rank), strict=True))
-    return [slots[i] for i in block.outputs]
+    return [slots[i] for i in body.outputs]
 
 
-def _apply(step: Operation, slots: Mapping[int, Any], operands: list[Any], rank: int) -> list[Any]:
+def _apply(
+    step: Operation, slots: Mapping[int, np.ndarray], operands: list[np.ndarray], rank: int
+) -> list[np.ndarray]:
     name, given = step.primitive.name, step.parameters
-    if name == internals.COND and step.blocks:
-        branches = [_run(block, slots, operands[1:], rank) for block in step.blocks]
+    if name == jaxprs.COND and step.bodies:
+        branches = [_run(body, slots, operands[1:], rank) for body in step.bodies]
         return [_select(operands[0], *cases) for cases in zip(*branches, strict=True)]
-    callee = internals.callee(step.primitive, given) or internals.ruled_callee(
-        step.primitive, given
-    )
+    callee = jaxprs.any_callee(step.primitive, given)
     if callee is None:
         return [_with_parameters(name, given, operands, rank)]
-    if function := _LIBRARY.get(internals.name_in_jax(callee)):
+    if function := _LIBRARY.get(jaxprs.name_in_jax(callee)):
         return [function(*operands)]
-    block, own = _lifted(callee)
-    return _run(
-        block, {slot: _constant(value, rank) for slot, value in own.items()}, operands, rank
-    )
+    body, own = lift_once(callee)
+    return _run(body, {slot: _constant(value, rank) for slot, value in own.items()}, operands, rank)
 
 
-_lifted = functools.lru_cache(maxsize=256)(lift)
-
-
-def _with_parameters(name: str, given: Mapping[str, Any], operands: list[Any], rank: int) -> Any:
+def _with_parameters(
+    name: str, given: jaxprs.Parameters, operands: list[np.ndarray], rank: int
+) -> np.ndarray:
     if name == "iota" and len(given["shape"]) == 1:
         return _constant(np.arange(given["shape"][0], dtype=given["dtype"]), rank)
     if not operands:
         raise NotImplementedError(name)
     first = operands[0]
     points = first.shape[first.ndim - rank :]
-    if name == internals.CONVERT and (kind := np.dtype(given["new_dtype"]).kind) in "fibc":
+    if name == jaxprs.CONVERT and (kind := np.dtype(given["new_dtype"]).kind) in "fibc":
         if kind == "c":
             raise NotImplementedError("complex numbers")
         return first.astype({"f": float, "i": int, "b": bool}[kind], copy=False)
+    if name == "bitcast_convert_type":
+        return _reinterpret(first, np.dtype(given["new_dtype"]))
     if name == "integer_pow":
         return first ** given["y"]
     if name == "round":
@@ -133,23 +131,44 @@ def _with_parameters(name: str, given: Mapping[str, Any], operands: list[Any], r
     if name == "cumsum" and not given["reverse"]:
         return np.cumsum(first, given["axis"])
     if name == "argmax":
-        return np.argmax(first, *given["axes"])
+        return np.asarray(np.argmax(first, *given["axes"]))
     if name in _REDUCTIONS:
         return _REDUCTIONS[name](first, axis=tuple(given["axes"]))
     raise NotImplementedError(name)
 
 
-def _select(which: Any, result: Any, *others: Any) -> Any:
+def _select(which: np.ndarray, result: np.ndarray, *others: np.ndarray) -> np.ndarray:
     for index, other in enumerate(others, 1):
         result = np.where(which if which.dtype == bool else which == index, other, result)
     return result
 
 
-def _divide(top: Any, bottom: Any) -> Any:
+def _divide(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return top / bottom if top.dtype.kind == "f" else np.trunc(top / bottom).astype(int)
 
 
-def _from_math(function: Callable[[float], float]) -> Callable[[Any], Any]:
+def _reinterpret(value: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The same bits as another type. Floats are held in 64 bits here, whatever JAX's precision."""
+    if dtype.kind == "f" and value.dtype.kind == "i":
+        return np.asarray(value, f"i{dtype.itemsize}").view(dtype).astype(float)
+    if dtype.kind == "i" and value.dtype.kind == "f":
+        return np.asarray(value, f"f{dtype.itemsize}").view(dtype)
+    raise NotImplementedError("a cast of unsigned bits")
+
+
+def _shift_right_logical(value: np.ndarray, bits: np.ndarray) -> np.ndarray:
+    unsigned = f"u{bits.itemsize}"
+    return (value.astype(unsigned) >> bits.astype(unsigned)).astype(bits.dtype)
+
+
+def _horner(x: np.ndarray, *coefficients: np.ndarray) -> np.ndarray:
+    total = np.zeros_like(x)
+    for coefficient in reversed(coefficients):
+        total = total * x + coefficient
+    return total
+
+
+def _from_math(function: Callable[[float], float]) -> Callable[[np.ndarray], np.ndarray]:
     """Importing SciPy's special functions would take longer than all the rest."""
     return lambda value: np.asarray(np.frompyfunc(function, 1, 1)(value), float)
 
@@ -158,9 +177,9 @@ def _log_gamma(value: float) -> float:
     return math.inf if value <= 0 and value % 1 == 0 else math.lgamma(value)
 
 
-_SAME_NAME = """add abs sign floor ceil exp exp2 expm1 log log1p sqrt cbrt square sin cos tan sinh
-    cosh tanh asin acos atan atan2 asinh acosh atanh"""
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+_SAME_NAME = """add abs sign floor ceil exp exp2 expm1 log log2 log1p sqrt cbrt square sin cos tan
+    sinh cosh tanh asin acos atan atan2 asinh acosh atanh"""
+_ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
     **{name: getattr(np, name) for name in _SAME_NAME.split()},
     "add_any": np.add,
     "sub": np.subtract,
@@ -169,6 +188,12 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "rem": np.fmod,
     "neg": np.negative,
     "pow": np.float_power,
+    "sinpi": lambda value: np.sin(np.pi * np.fmod(value, 2)),
+    "cospi": lambda value: np.cos(np.pi * np.fmod(value, 2)),
+    "polynomial": _horner,
+    "shift_left": np.left_shift,
+    "shift_right_logical": _shift_right_logical,
+    "shift_right_arithmetic": np.right_shift,
     "rsqrt": lambda value: 1 / np.sqrt(value),
     "logistic": lambda value: 1 / (1 + np.exp(-value)),
     "erf": _from_math(math.erf),
@@ -190,9 +215,9 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "is_finite": np.isfinite,
     "select_n": _select,
     "copy": np.asarray,
-    internals.STOP_GRADIENT: np.asarray,
+    jaxprs.STOP_GRADIENT: np.asarray,
 }
-_REDUCTIONS: dict[str, Callable[..., Any]] = {
+_REDUCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "reduce_sum": np.sum,
     "reduce_prod": np.prod,
     "reduce_max": np.max,
@@ -201,7 +226,8 @@ _REDUCTIONS: dict[str, Callable[..., Any]] = {
     "reduce_or": np.any,
 }
 # JAX's functions whose own code is long, or works on bits.
-_LIBRARY: dict[str | None, Callable[..., Any]] = {
+_LIBRARY: dict[str | None, Callable[..., np.ndarray]] = {
     "gammasgn": lambda value: np.where((value < 0) & (np.floor(value) % 2 == 1), -1.0, 1.0),
+    "polyval": lambda coefficients, x: _horner(x, *coefficients[::-1]),
     "signbit": np.signbit,
 }

@@ -1,17 +1,23 @@
-"""All that the package assumes about JAX's traces beyond `jax.extend`, for JAX 0.10 to 0.12."""
+"""What the package assumes about JAX's traces (jaxprs): the names and parameters of primitives."""
 
+import math
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from equinox.internal import unvmap_all as unvmap_all
-from equinox.internal import unvmap_any as unvmap_any
-from equinox.internal import unvmap_max as unvmap_max
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxprs_in_params
+from jax.typing import ArrayLike, DTypeLike
 
-Parameters = Mapping[str, Any]
+from jaxfrac._core.aliases import PyTree
+
+Atom: TypeAlias = Var | Literal
+Trace: TypeAlias = Jaxpr | ClosedJaxpr
+Parameters: TypeAlias = Mapping[str, Any]  # Each primitive has its own, of any type.
 
 # The parameters that hold a derivative rule. It is Python code, which JAX traces on first use.
 RULE_PARAMETERS = {
@@ -30,77 +36,74 @@ ROOTS = {"sqrt", "cbrt", "pow"}
 # Equality holds only at points, so it makes no jump. What it compares may have one already.
 STEPS = {"lt", "le", "gt", "ge", "lt_to", "le_to", "sign", "floor", "ceil", "round"}
 STEPS |= {"argmax", "argmin"}
-KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
 # These are linear in all their operands at once.
 _SUMS = {"add", "add_any", "sub", "neg", "reduce_sum", "broadcast_in_dim", "concatenate", "stack"}
 _SUMS |= {"slice", "split", "unstack", "squeeze", "transpose", "copy"}
-# These may hide anything, or have a branch cut.
-UNKNOWN = {"pure_callback", "io_callback", "ffi_call", "bitcast_convert_type", "atan2"}
 # JAX's functions that are smooth, though their code has branches.
 _SMOOTH = {"logaddexp", "logaddexp2", "erfcx", "log_ndtr", "expi", "expn", "sici", "sinc"}
 _JAX = os.path.dirname(jax.__file__) + os.sep
-_JAXFRAC = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_JAXFRAC = str(Path(__file__).parents[2]) + os.sep
+_PASSES_OF_A_WHILE_LOOP = 16  # A guess, for the estimate of work.
 
 
-# A context in which operations run at once, even under a transformation.
-eagerly = jax.core.eval_context
-
-
-def trace(function: Callable[..., Any], *arguments: Any) -> Any:
+def trace(function: Callable[..., PyTree], *arguments: PyTree) -> Trace:
     """A new trace. Given the function itself, JAX would return an earlier one."""
     return jax.make_jaxpr(lambda *values: function(*values))(*arguments)
 
 
-def staged(jitted: Any, *arguments: Any) -> Any:
-    """The trace that a jitted function keeps for these arguments."""
-    return jitted.trace(*arguments).jaxpr
+class Workload(NamedTuple):
+    entries: float  # About how many entries of arrays a call computes.
+    has_forward_mode: bool
 
 
-def is_jaxpr(value: Any) -> bool:
-    return isinstance(value, Jaxpr | ClosedJaxpr)
+_WORKLOADS: weakref.WeakKeyDictionary[Trace, Workload] = weakref.WeakKeyDictionary()
 
 
-def opened(traced: Any) -> tuple[Jaxpr, Sequence[Any]]:
+def workload(jitted: jax.stages.Wrapped, *arguments: PyTree) -> Workload:
+    """Of a jitted function, from the trace that it keeps for these arguments."""
+    return _workload(jitted.trace(*arguments).jaxpr)
+
+
+def _workload(traced: Trace) -> Workload:
+    if traced not in _WORKLOADS:
+        entries, has_forward_mode = 0.0, True
+        for equation in traced.eqns:
+            name = equation.primitive.name
+            inner = list(map(_workload, jaxprs_in_params(equation.params)))
+            passes = equation.params.get("length", _PASSES_OF_A_WHILE_LOOP if name == WHILE else 1)
+            if not inner:
+                entries += sum(math.prod(array_type(out)[0] or ()) for out in equation.outvars)
+            # Of two branches, the one that a CPU mostly takes is the cheaper.
+            entries += passes * (min if name == COND else sum)([part.entries for part in inner])
+            has_forward_mode &= "custom_vjp" not in name and all(p.has_forward_mode for p in inner)
+        _WORKLOADS[traced] = Workload(entries, has_forward_mode)
+    return _WORKLOADS[traced]
+
+
+def opened(traced: Trace) -> tuple[Jaxpr, Sequence[ArrayLike]]:
     """A jaxpr and the values of its constants. Only JAX 0.10 wraps the two in a second class."""
     jaxpr = traced if isinstance(traced, Jaxpr) else traced.jaxpr
     return jaxpr, getattr(traced, "consts", ())
 
 
-def nested_jaxprs(value: Any) -> Iterator[Any]:
-    if isinstance(value, tuple | list):
-        for item in value:
-            yield from nested_jaxprs(item)
-    elif is_jaxpr(value):
-        yield value
-
-
-def bind(primitive: Primitive, parameters: Parameters, *operands: Any) -> list[Any]:
+def bind(primitive: Primitive, parameters: Parameters, *operands: ArrayLike) -> list[Array]:
     results = primitive.bind(*operands, **primitive.get_bind_params(dict(parameters)))
     return list(results) if primitive.multiple_results else [results]
 
 
-def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> list[Any]:
-    return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
-
-
-def array_type(atom: Any) -> tuple[Any, Any]:
+def array_type(atom: Atom) -> tuple[tuple[int, ...] | None, DTypeLike | None]:
     """Shape and dtype. A token has neither."""
     return getattr(atom.aval, "shape", None), getattr(atom.aval, "dtype", None)
 
 
-def is_inexact(dtype: Any) -> bool:
+def is_inexact(dtype: DTypeLike | None) -> bool:
     return dtype is not None and jax.dtypes.issubdtype(dtype, np.inexact)
-
-
-def context(equation: JaxprEqn) -> Any:
-    """The settings under which an equation was traced. Equal ones are one object."""
-    return equation.ctx
 
 
 def with_own_literals(jaxpr: Jaxpr) -> Jaxpr:
     """A copy whose literals, at the top level, share no memory with the user's 0-d arrays."""
 
-    def copied(atoms: Sequence[Any]) -> list[Any]:
+    def copied(atoms: Sequence[Atom]) -> list[Atom]:
         return [
             Literal(atom.val.copy(), atom.aval)
             if isinstance(atom, Literal) and isinstance(atom.val, np.ndarray)
@@ -112,14 +115,18 @@ def with_own_literals(jaxpr: Jaxpr) -> Jaxpr:
     return jaxpr.replace(eqns=equations, outvars=copied(jaxpr.outvars))
 
 
-def callee(primitive: Primitive, parameters: Parameters) -> Any:
+def callee(primitive: Primitive, parameters: Parameters) -> Trace | None:
     """The jaxpr of a plain call, such as a nested `jit`, or None."""
     return parameters.get(_CALLS.get(primitive.name, ""))
 
 
-def ruled_callee(primitive: Primitive, parameters: Parameters) -> Any:
+def ruled_callee(primitive: Primitive, parameters: Parameters) -> Trace | None:
     """The jaxpr of a function with its own derivative rule, or None."""
     return parameters["call_jaxpr"] if primitive.name in RULE_PARAMETERS else None
+
+
+def any_callee(primitive: Primitive, parameters: Parameters) -> Trace | None:
+    return callee(primitive, parameters) or ruled_callee(primitive, parameters)
 
 
 def has_backward_rule(primitive: Primitive) -> bool:
@@ -148,7 +155,9 @@ def rule_sees_zeros(parameters: Parameters) -> bool:
     return parameters["symbolic_zeros"]
 
 
-def control_flow(primitive: Primitive, parameters: Parameters) -> tuple[Sequence[Any], Any] | None:
+def control_flow(
+    primitive: Primitive, parameters: Parameters
+) -> tuple[Sequence[Trace], tuple[Any, ...]] | None:
     """The bodies of a `cond`, `while` or `scan`, and how its operands are shared among them."""
     if primitive.name == COND and parameters.get("branches_platforms") is None:
         return parameters["branches"], ()
@@ -165,7 +174,7 @@ def control_flow(primitive: Primitive, parameters: Parameters) -> tuple[Sequence
     return None
 
 
-def _origin(traced: Any) -> tuple[str, str]:
+def _origin(traced: Trace) -> tuple[str, str]:
     source = opened(traced)[0].debug_info
     return source.func_filename or "", source.func_name.lstrip("_")
 
@@ -176,28 +185,23 @@ def is_our_jit(equation: JaxprEqn) -> bool:
     return _origin(equation.params["jaxpr"])[0].startswith(_JAXFRAC)
 
 
-def is_library_code(traced: Any) -> bool:
+def is_library_code(traced: Trace) -> bool:
     """Whether its numbers are JAX's or ours, not the user's. `piecewise` calls the user's code."""
     file, name = _origin(traced)
     return file.startswith((_JAX, _JAXFRAC)) and name != "piecewise"
 
 
-def is_known_smooth(traced: Any) -> bool:
-    file, name = _origin(traced)
-    return file.startswith(_JAX) and name in _SMOOTH
+def is_known_smooth(traced: Trace) -> bool:
+    return name_in_jax(traced) in _SMOOTH
 
 
-def name_in_jax(traced: Any) -> str | None:
+def name_in_jax(traced: Trace) -> str | None:
+    """The name of the function that was traced, if it is one of JAX's own."""
     file, name = _origin(traced)
     return name if file.startswith(_JAX) else None
 
 
-def only_watches(equation: JaxprEqn) -> bool:
-    """Whether it is our identity, whose rule warns when it is traced."""
+def only_warns(equation: JaxprEqn) -> bool:
+    """Whether it is the identity of `advice/derivatives.py`, whose rule warns when traced."""
     file, name = _origin(equation.params["call_jaxpr"])
     return file.startswith(_JAXFRAC) and name == "watched"
-
-
-def is_heaviside(traced: Any) -> bool:
-    file, name = _origin(traced)
-    return file.startswith(_JAX) and name == "heaviside"

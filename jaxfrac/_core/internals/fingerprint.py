@@ -6,14 +6,17 @@ Whatever cannot be compared counts by identity, which at worst costs a compilati
 import itertools
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.typing import ArrayLike
 
-from jaxfrac._core import internals
+from jaxfrac._core.aliases import PyTree
+
+from . import jaxprs
 
 # Derivative rules that call ever new rules are followed this far.
 _DEEPEST_RULE = 4
@@ -28,18 +31,18 @@ class Fingerprint:
     trace no longer does what its fingerprint says, and equals nothing.
     """
 
-    def __init__(self, outline: "_Outline") -> None:
+    def __init__(self, description: "_Description") -> None:
         self._arrays: list[tuple[np.ndarray, bytes]] = []
-        self._key = self._unfold(outline, ())
+        self._key = self._unfold(description, ())
         self._hash = hash(self._key)
 
     @classmethod
-    def of_jaxpr(cls, jaxpr: Jaxpr, constants: Sequence[Any]) -> "Fingerprint":
-        return cls(_Outline(lambda outline: outline.jaxpr(jaxpr, constants)))
+    def of_jaxpr(cls, jaxpr: Jaxpr, constants: Sequence[ArrayLike]) -> "Fingerprint":
+        return cls(_Description(lambda description: description.jaxpr(jaxpr, constants)))
 
     @classmethod
     def of_parameters(cls, equation: JaxprEqn) -> "Fingerprint":
-        return cls(_Outline(lambda outline: outline.parameters(equation)))
+        return cls(_Description(lambda description: description.parameters(equation)))
 
     @property
     def is_current(self) -> bool:
@@ -53,34 +56,38 @@ class Fingerprint:
     def __hash__(self) -> int:
         return self._hash
 
-    def _unfold(self, outline: "_Outline", callers: tuple[Hashable, ...]) -> Hashable:
-        """Follow the rules, and the rules of what they call, which give higher derivatives."""
-        contents = tuple(array.tobytes() for array in outline.arrays)
-        self._arrays += zip(outline.arrays, contents, strict=True)
-        key = outline.key, contents
+    def _unfold(self, description: "_Description", callers: tuple[Hashable, ...]) -> Hashable:
+        """The key, with the arrays' contents and, recursively, the keys of the derivative rules."""
+        contents = tuple(array.tobytes() for array in description.arrays)
+        self._arrays += zip(description.arrays, contents, strict=True)
+        key = description.key, contents
         if key in callers:  # Most rules call their own function, and so repeat from here on.
             return callers.index(key)
         rules = tuple(
-            self._unfold(rule.outline(), (*callers, key))
+            self._unfold(rule.description(), (*callers, key))
             if len(callers) <= _DEEPEST_RULE
             else rule.equation
-            for rule in outline.rules
+            for rule in description.rules
         )
         return key, rules
 
 
-class _Outline:
-    """A key to what is fixed in a trace. Its NumPy arrays and derivative rules are set apart."""
+class _Description:
+    """A hashable key to the structure of a trace.
 
-    def __init__(self, describe: Callable[["_Outline"], Hashable]) -> None:
+    Its NumPy arrays, which can change in place, and its derivative rules, which need tracing
+    themselves, are listed beside the key.
+    """
+
+    def __init__(self, describe: Callable[["_Description"], Hashable]) -> None:
         self.arrays: list[np.ndarray] = []
         self.rules: list[_Rule] = []
         self.key = describe(self)
 
-    def jaxpr(self, jaxpr: Jaxpr, constants: Sequence[Any]) -> Hashable:
-        numbers: dict[Any, int] = {}
+    def jaxpr(self, jaxpr: Jaxpr, constants: Sequence[ArrayLike]) -> Hashable:
+        numbers: dict[Var, int] = {}
 
-        def label(atom: Any) -> Hashable:
+        def label(atom: jaxprs.Atom) -> Hashable:
             if isinstance(atom, Literal):
                 return atom.aval, self._number(atom.val)
             return atom.aval, numbers.setdefault(atom, len(numbers))
@@ -90,7 +97,7 @@ class _Outline:
             (
                 equation.primitive,
                 self.parameters(equation),
-                internals.context(equation),
+                equation.ctx,
                 *map(label, [*equation.invars, *equation.outvars]),
             )
             for equation in jaxpr.eqns
@@ -99,11 +106,11 @@ class _Outline:
         return inputs, equations, outputs, tuple(map(self._number, constants))
 
     def parameters(self, equation: JaxprEqn) -> Hashable:
-        if internals.is_our_jit(equation):
+        if jaxprs.is_our_jit(equation):
             # The solver is long, and JAX returns the same trace of it for the same problem.
             return tuple(equation.params.items())
-        rule = internals.RULE_PARAMETERS.get(equation.primitive.name, ())
-        if rule and not internals.only_watches(equation):
+        rule = jaxprs.RULE_PARAMETERS.get(equation.primitive.name, ())
+        if rule and not jaxprs.only_warns(equation):
             self.rules.append(_Rule(equation))
         return tuple(
             (name, self._parameter(value))
@@ -111,24 +118,26 @@ class _Outline:
             if name not in rule
         )
 
-    def _parameter(self, value: Any) -> Hashable:
+    def _parameter(self, value: object) -> Hashable:
         if isinstance(value, tuple | list):
             return tuple(map(self._parameter, value))
-        if internals.is_jaxpr(value):
+        if isinstance(value, jaxprs.Trace):
             return self._nested(value)
         if isinstance(value, float | complex):
             return repr(value)  # 0.0 == -0.0
         return value if isinstance(value, Hashable) else object()
 
-    def _nested(self, traced: Any) -> Hashable:
-        if traced not in _OUTLINES:
-            _OUTLINES[traced] = _Outline(lambda outline: outline.jaxpr(*internals.opened(traced)))
-        inner = _OUTLINES[traced]
+    def _nested(self, traced: jaxprs.Trace) -> Hashable:
+        if traced not in _DESCRIPTIONS:
+            _DESCRIPTIONS[traced] = _Description(
+                lambda description: description.jaxpr(*jaxprs.opened(traced))
+            )
+        inner = _DESCRIPTIONS[traced]
         self.arrays += inner.arrays
         self.rules += inner.rules
         return inner.key
 
-    def _number(self, value: Any) -> Hashable:
+    def _number(self, value: object) -> Hashable:
         if isinstance(value, np.ndarray):
             self.arrays.append(value)
             return None
@@ -142,7 +151,7 @@ class _Outline:
 
 
 # JAX keeps the traces of jitted functions, so the same ones come again.
-_OUTLINES: weakref.WeakKeyDictionary[Any, _Outline] = weakref.WeakKeyDictionary()
+_DESCRIPTIONS: weakref.WeakKeyDictionary[jaxprs.Trace, _Description] = weakref.WeakKeyDictionary()
 
 
 class _Rule:
@@ -150,30 +159,36 @@ class _Rule:
 
     def __init__(self, equation: JaxprEqn) -> None:
         self.equation = equation
-        self._outline: _Outline | None = None
+        self._description: _Description | None = None
 
-    def outline(self) -> _Outline:
-        if internals.has_backward_rule(self.equation.primitive):
+    def description(self) -> _Description:
+        if jaxprs.has_backward_rule(self.equation.primitive):
             # JAX runs a backward rule anew at each use, so only this very rule will do, as it is.
-            return _Outline(lambda outline: (self.equation, self._describe(outline, _pull_back)))
-        if self._outline is None:
-            self._outline = _Outline(lambda outline: self._describe(outline, _push_forward))
-        return self._outline
+            return _Description(
+                lambda description: (self.equation, self._describe(description, _pull_back))
+            )
+        if self._description is None:
+            self._description = _Description(
+                lambda description: self._describe(description, _push_forward)
+            )
+        return self._description
 
-    def _describe(self, outline: _Outline, differentiate: Callable[..., Any]) -> Hashable:
+    def _describe(
+        self, description: _Description, differentiate: Callable[..., PyTree]
+    ) -> Hashable:
         equation = self.equation
-        types = list(map(internals.array_type, equation.invars))
-        real = [i for i, (_, dtype) in enumerate(types) if internals.is_inexact(dtype)]
+        types = list(map(jaxprs.array_type, equation.invars))
+        real = [i for i, (_, dtype) in enumerate(types) if jaxprs.is_inexact(dtype)]
         choices: list[Sequence[int]] = [real]
-        if internals.rule_sees_zeros(equation.params):
+        if jaxprs.rule_sees_zeros(equation.params):
             if len(real) > _MOST_INPUTS:
                 return equation
             choices += [c for n in range(1, len(real)) for c in itertools.combinations(real, n)]
 
-        def derivatives(operands: list[Any], tangents: list[Any]) -> Any:
-            def call(moving: dict[int, Any]) -> Any:
+        def derivatives(operands: list[Array], tangents: list[Array]) -> PyTree:
+            def call(moving: dict[int, Array]) -> list[Array]:
                 given = dict(enumerate(operands)) | moving
-                return internals.bind(equation.primitive, equation.params, *given.values())
+                return jaxprs.bind(equation.primitive, equation.params, *given.values())
 
             return [
                 differentiate(call, {i: operands[i] for i in c}, {i: tangents[i] for i in c})
@@ -182,17 +197,17 @@ class _Rule:
 
         try:
             shapes = [jax.ShapeDtypeStruct(*each) for each in types]
-            with internals.context(equation).manager:
+            with equation.ctx.manager:
                 traced = jax.make_jaxpr(derivatives)(shapes, shapes)
         except Exception:  # A rule that fails matters only to those who differentiate.
             return equation
-        return outline.jaxpr(*internals.opened(traced))
+        return description.jaxpr(*jaxprs.opened(traced))
 
 
-def _push_forward(function: Callable[..., Any], point: Any, tangent: Any) -> Any:
+def _push_forward(function: Callable[..., PyTree], point: PyTree, tangent: PyTree) -> PyTree:
     return jax.jvp(function, (point,), (tangent,))
 
 
-def _pull_back(function: Callable[..., Any], point: Any, _: Any) -> Any:
+def _pull_back(function: Callable[..., PyTree], point: PyTree, _: PyTree) -> PyTree:
     values, transpose = jax.vjp(function, point)
     return transpose(values)
