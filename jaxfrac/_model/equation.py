@@ -1,16 +1,14 @@
 """A problem with its functions recorded: the form in which it travels down to the stepper."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 
+from jaxfrac._core.aliases import ArrayLeaf, PyTree
 from jaxfrac._core.arguments import Absent
-from jaxfrac._core.numerics import real
 from jaxfrac._core.pytrees import Record
 
 from .boundary import SIDES, Condition, Dirichlet, Flux, Neumann, Periodic, by_axis
@@ -28,10 +26,13 @@ from .fields import (
     fields_in,
     nodes_of_kind,
 )
-from .media import AXES, Gridded, Nonlinear, Piecewise
-from .problem import GEOMETRIES, Memory, Problem, as_tuple
-from .recording import as_real_scalar, call_traced, to_coefficient, to_field, to_formula
+from .media import AXES
+from .problem import GEOMETRIES, Problem, as_tuple
+from .recording import to_coefficient, to_field
 from .system import System
+from .terms.interface import Structure, Term
+from .terms.memory import Kernel
+from .terms.reaction import Coupling, Reaction, reaction_in, record_coupling
 
 
 class Side(Record):
@@ -43,21 +44,18 @@ class Side(Record):
     storage: Field | None = None
     is_flux: bool = eqx.field(static=True, default=False)
 
+    @property
+    def structure(self) -> Structure:
+        """Of its part in the operator. Its value is data."""
+        return _of_coefficients((self.a, self.b))
+
 
 Sides = tuple[Side, Side] | None  # None for a periodic axis.
 _SEALED = Side(b=ONE)
 
 
-class Kernel(eqx.Module):
-    function: Field
-    weight: Field
-    singularity: Any
-    on_laplacian: bool = eqx.field(static=True)
-    medium: Formula | None = None  # Of (u, x[, y, z], t), in place of u.
-
-
 class Equation(Record):
-    domain: tuple[tuple[Any, Any], ...]
+    domain: tuple[tuple[ArrayLeaf, ArrayLeaf], ...]
     # The volume element is r**radial_power dr along the first axis.
     radial_power: int = eqx.field(static=True)
     conservative: bool = eqx.field(static=True)
@@ -73,7 +71,7 @@ class Equation(Record):
     initial_rate: Field | None
     sides: tuple[Sides, ...]
     kernels: tuple[Kernel, ...]
-    nonlinear: Formula | None
+    terms: tuple[Term, ...]  # In u, on the right-hand side.
     order_varies: bool = eqx.field(static=True, default=False)
     is_member: bool = eqx.field(static=True, default=False)  # Of a system.
     # In a system, every member's layers in space, for a grid that all must share.
@@ -100,10 +98,28 @@ class Equation(Record):
         return [side for pair in self.sides for side in pair or ()]
 
     @property
-    def is_autonomous(self) -> bool:
-        """Whether the linear operator, with its walls, is the same at all times."""
-        balances = [(side.a, side.b) for side in self.walls]
-        return not any_reads((self.diffusion, self.velocity, self.reaction, balances), -1)
+    def nonlinear(self) -> Formula | None:
+        return reaction_in(self.terms)
+
+    @property
+    def transport(self) -> Structure:
+        """Of the operator that a space builds: diffusion, flow, reaction and the walls."""
+        inside = _of_coefficients((self.diffusion, self.velocity, self.reaction))
+        return Structure.of_sum([inside, *(side.structure for side in self.walls)])
+
+    @property
+    def structures(self) -> dict[str, Structure]:
+        """Of every term, by the name that users know."""
+        return {
+            "the diffusion": _of_coefficients(self.diffusion),
+            "the velocity": _of_coefficients(self.velocity),
+            "the reaction": _of_coefficients(self.reaction),
+            "a wall's condition": Structure.of_sum(side.structure for side in self.walls),
+            "a wall's value": _of_data([side.value for side in self.walls]),
+            "the source": _of_data(self.sources),
+            "a memory term": Structure.of_sum(kernel.structure for kernel in self.kernels),
+            **{term.name: term.structure for term in self.terms},
+        }
 
     @property
     def stencil(self) -> Hashable:
@@ -132,13 +148,20 @@ class Model(Record):
     """The equations that are solved together: one problem, or the members of a system."""
 
     members: tuple[Equation, ...]
-    # For each member, its term as a function of (every member's u, x[, y, z], t).
-    coupling: tuple[Formula | None, ...] | None = None
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     @property
     def rank(self) -> int:
         return self.members[0].rank
+
+    @property
+    def coupling(self) -> list[Formula | None]:
+        """For each member of a system, its term of (every member's u, x[, y, z], t)."""
+        return [
+            next((term.function for term in member.terms if isinstance(term, Coupling)), None)
+            for member in self.members
+            if member.is_member
+        ]
 
     @property
     def jump_times(self) -> list[Array]:
@@ -152,6 +175,19 @@ class Model(Record):
         return [table.nodes[0].ravel() for table in nodes_of_kind(timed, Interpolant)]
 
 
+def _of_coefficients(fields: PyTree) -> Structure:
+    media = nodes_of_kind(fields, Medium)
+    others = [field for field in fields_in(fields) if not isinstance(field, Medium)]
+    is_steady = not any_reads((others, [medium.function for medium in media]), -1)
+    return Structure(not media, is_steady, is_steady, has_symbol=is_steady and not media)
+
+
+def _of_data(fields: PyTree) -> Structure:
+    """Layers and measured values in time have a transform, but a formula in t has none."""
+    has_symbol = not any_reads(nodes_of_kind(fields, Formula), -1)
+    return Structure(is_autonomous=not any_reads(fields, -1), has_symbol=has_symbol)
+
+
 def state_model(problem: Problem | System) -> Model:
     """Record the user's functions."""
     if isinstance(problem, Problem):
@@ -159,14 +195,23 @@ def state_model(problem: Problem | System) -> Model:
     names = tuple(sorted(problem.problems))
     alone = [_state_equation(problem.problems[name]) for name in names]
     layers = tuple(part for part in nodes_of_kind(alone, Layers) if not part.reads(-1))
-    members = tuple(dataclasses.replace(e, is_member=True, shared_layers=layers) for e in alone)
-    return Model(members, _record_coupling(problem.coupling, names, members[0].rank), names)
+    coupling = record_coupling(problem.coupling, names, alone[0].rank)
+    members = (
+        dataclasses.replace(
+            equation,
+            terms=(*equation.terms, coupling[name]) if name in coupling else equation.terms,
+            is_member=True,
+            shared_layers=layers,
+        )
+        for name, equation in zip(names, alone, strict=True)
+    )
+    return Model(tuple(members), names)
 
 
 def _state_equation(problem: Problem) -> Equation:
     point = AXES[: len(problem.domain)]
 
-    def each(name: str, value: Any, *further: str) -> tuple[Field, ...]:
+    def each(name: str, value: object, *further: str) -> tuple[Field, ...]:
         parts = [to_field(name, part, (*point, *further)) for part in as_tuple(value)]
         deltas = Delta.joined([part for part in parts if isinstance(part, Delta)])
         return deltas or tuple(part for part in parts if part is not None)
@@ -186,8 +231,8 @@ def _state_equation(problem: Problem) -> Equation:
         initial=each("initial", problem.initial),
         initial_rate=to_field("initial_rate", problem.initial_rate, point),
         sides=((_SEALED, _SEALED),) * len(point),
-        kernels=tuple(_kernel(term, point) for term in as_tuple(problem.memory)),
-        nonlinear=to_field("nonlinear", problem.nonlinear, ("u", *point, "t")),
+        kernels=tuple(Kernel.of(term, point) for term in as_tuple(problem.memory)),
+        terms=Reaction.of(problem.nonlinear, point),
     )
     if any(order.reads(axis) for order in equation.orders for axis in range(len(point))):
         equation = _with_varying_orders(equation)
@@ -230,45 +275,3 @@ def _side(name: str, condition: Condition, point: Sequence[str]) -> Side:
         return Side(value=value, storage=storage, is_flux=True)
     a, b = (to_field(f"Robin's {k} on the {name}", getattr(condition, k), arguments) for k in "ab")
     return Side(a, b, value)
-
-
-def _kernel(term: Memory, point: Sequence[str]) -> Kernel:
-    function = to_field("kernel", term.kernel, (*point, "lag"))
-    if isinstance(term.kernel, Piecewise | Gridded):
-        table = function
-        function = to_formula("kernel", lambda *at: table(*at), (*point, "lag"))
-    medium = None
-    if isinstance(term.acts_on, Nonlinear):
-        medium = to_formula("acts_on", term.acts_on.function, ("u", *point, "t"))
-    return Kernel(
-        function,
-        to_field("weight", term.weight, point),
-        None if isinstance(term.singularity, Absent) else term.singularity,
-        medium is None and term.acts_on == "laplacian",
-        medium,
-    )
-
-
-def _record_coupling(coupling: Any, names: Sequence[str], rank: int) -> tuple[Formula | None, ...]:
-    arguments = (*(f"u[{name!r}]" for name in names), *AXES[:rank], "t")
-    usage = f"coupling(u, {', '.join(arguments[len(names) :])})"
-
-    def terms(*values: Array) -> dict[str, Array]:
-        u = dict(zip(names, values, strict=False))
-        try:
-            result = call_traced(usage, lambda: coupling(u, *values[len(names) :]))
-        except KeyError as error:
-            raise ValueError(f"{usage} reads u[{error}], but the members are {names}") from None
-        if not isinstance(result, Mapping):
-            raise TypeError(f"{usage} must return a dict of terms by name, over any of {names}")
-        if unknown := [name for name in result if name not in names]:
-            raise ValueError(f"{usage} returns a term for {unknown}, but the members are {names}")
-        return {name: as_real_scalar(f"{usage}[{name!r}]", term) for name, term in result.items()}
-
-    present = jax.eval_shape(terms, *[real(0)] * len(arguments))
-    return tuple(
-        to_formula("coupling", lambda *values, name=name: terms(*values)[name], arguments)
-        if name in present
-        else None
-        for name in names
-    )

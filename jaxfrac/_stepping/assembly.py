@@ -1,14 +1,14 @@
 """An equation sampled on its grid, with every value checked on the way."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfrac._core import status as rules
-from jaxfrac._core.numerics import epsilon, leading, real
+from jaxfrac._core.numerics import epsilon, flat, leading, real
 from jaxfrac._core.status import Inspector, Rule, Status, finite
 from jaxfrac._model.equation import Equation
 from jaxfrac._model.fields import (
@@ -21,17 +21,10 @@ from jaxfrac._model.fields import (
     nodes_of_kind,
     separate,
 )
+from jaxfrac._model.terms.interface import Structure, Term
+from jaxfrac._model.terms.memory import MemoryTerm
+from jaxfrac._model.terms.reaction import reaction_in
 from jaxfrac._space.interface import Data, Grid, Operator, Space, Start
-
-
-class MemoryTerm(eqx.Module):
-    """`factor * integral of lag**-singularity * kernel(x, lag) * v`. None stands for 1."""
-
-    factor: Array
-    singularity: Array | None
-    kernel: Formula | None
-    medium: Formula | None  # If v is a function of u.
-    on_laplacian: bool = eqx.field(static=True)
 
 
 class Source(NamedTuple):
@@ -47,18 +40,23 @@ class Assembly(eqx.Module):
     storage: Array | None
     memories: tuple[MemoryTerm, ...]
     sources: tuple[Source, ...]
-    nonlinear: Formula | None
+    terms: tuple[Term, ...]
     medium: Array  # One at each unknown that terms of the equation act on, and else zero.
     start: Start
     initial_rate: Array | None
-    is_autonomous: bool = eqx.field(static=True)
+    # Those in the model of the members that it holds: one, unless it is a stack.
+    positions: tuple[int, ...] = eqx.field(static=True)
+    couples_inside: bool = eqx.field(static=True)  # Whether members of a stack read each other.
+    transport: Structure = eqx.field(static=True)  # Of the operator.
+    structure: Structure = eqx.field(static=True)  # Of the whole equation.
     is_immobile: bool = eqx.field(static=True)
-    has_nonlinear_diffusion: bool = eqx.field(static=True)
     can_grow: bool = eqx.field(static=True)
     stencil: Hashable = eqx.field(static=True)
 
     @staticmethod
-    def build(equation: Equation, space: Space, t_end: Array, inspector: Inspector) -> "Assembly":
+    def build(
+        equation: Equation, space: Space, t_end: Array, inspector: Inspector, position: int = 0
+    ) -> "Assembly":
         _check_coordinates(equation, inspector)
         grid = space._discretise(equation, inspector)
         medium = grid.sample(ONE)
@@ -80,49 +78,69 @@ class Assembly(eqx.Module):
         orders = tuple(map(order, equation.orders))
         capacities = tuple(admit(rules.CAPACITY, field) for field in equation.capacities)
         inspector.require((sum(capacities) > 0) | (medium == 0), Status.CAPACITY)
-        memories = []
-        for kernel in equation.kernels:
-            in_space, in_lag = separate(kernel.function)
-            factor = admit(finite(Status.WEIGHT), kernel.weight)
-            factor *= admit(finite(Status.KERNEL), in_space, real(0))
-            theta = kernel.singularity
-            theta = None if theta is None else inspector.admit(rules.SINGULARITY, real(theta))
-            memories.append(MemoryTerm(factor, theta, in_lag, kernel.medium, kernel.on_laplacian))
+        memories = tuple(kernel.sampled(grid.sample, inspector) for kernel in equation.kernels)
         sources = tuple(
             Source(admit(finite(Status.SOURCE), in_space, real(0)), in_time)
             for in_space, in_time in map(separate, equation.sources)
         )
         start, rate = grid.start(inspector), equation.initial_rate
         # What changes during the run is checked as it is read.
-        watcher = inspector if equation.is_autonomous else Inspector()
+        watcher = inspector if _is_fixed(equation.transport) else Inspector()
         return Assembly(
-            grid,
-            grid.operator(t_end[None], start.c, start.data, watcher).at(0),
-            orders,
-            capacities,
-            grid.storage(inspector),
-            tuple(memories),
-            sources,
-            equation.nonlinear,
-            medium,
-            start,
-            None if rate is None else admit(finite(Status.INITIAL_RATE), rate),
-            equation.is_autonomous,
-            equation.is_immobile,
-            equation.has_nonlinear_diffusion,
-            grid.can_grow or any((equation.reaction, equation.kernels, equation.nonlinear)),
-            equation.stencil,
+            grid=grid,
+            operator=grid.operator(t_end[None], start.c, start.data, watcher).at(0),
+            orders=orders,
+            capacities=capacities,
+            storage=grid.storage(inspector),
+            memories=memories,
+            sources=sources,
+            terms=equation.terms,
+            medium=medium,
+            start=start,
+            initial_rate=None if rate is None else admit(finite(Status.INITIAL_RATE), rate),
+            positions=(position,),
+            couples_inside=False,
+            transport=equation.transport,
+            structure=Structure.of_sum(equation.structures.values()),
+            is_immobile=equation.is_immobile,
+            can_grow=grid.can_grow or any((equation.reaction, equation.kernels, equation.terms)),
+            stencil=equation.stencil,
         )
+
+    @property
+    def count(self) -> int:
+        return len(self.positions)
+
+    @property
+    def is_stack(self) -> bool:
+        """Whether the first axis of its grid runs over members."""
+        return self.count > 1
+
+    def maxima(self, values: Array) -> Array:
+        """The largest magnitude in each of its members, for an array on the grid."""
+        rank = len(self.grid.basis.shape)
+        if not self.is_stack:
+            return abs(values).max()[None]
+        rows = jnp.moveaxis(leading(values, max(values.ndim, rank)), -rank, 0)
+        return jnp.broadcast_to(flat(abs(rows)).max(1), (self.count,))
+
+    @property
+    def has_fixed_operator(self) -> bool:
+        return _is_fixed(self.transport)
+
+    @property
+    def nonlinear(self) -> Formula | None:
+        return reaction_in(self.terms)
 
     def operator_at(self, times: Array, c: Array, data: Data, inspector: Inspector) -> Operator:
         """`c` and `data` are those at `times`, and matter only to a nonlinear diffusion."""
-        return (
-            self.operator if self.is_autonomous else self.grid.operator(times, c, data, inspector)
-        )
+        if self.has_fixed_operator:
+            return self.operator
+        return self.grid.operator(times, c, data, inspector)
 
-    def source(self, times: Array, inspector: Inspector) -> Any:
+    def source(self, times: Array, inspector: Inspector) -> Array | int:
         """At `times`, which lead the shape unless it is steady; or zero."""
-        total: Any = 0
+        total: Array | int = 0
         for profile, in_time in self.sources:
             factor = real(1) if in_time is None else self.grid.sample(in_time, times)
             factor = (
@@ -130,6 +148,10 @@ class Assembly(eqx.Module):
             )
             total += profile[None] * factor
         return total
+
+
+def _is_fixed(transport: Structure) -> bool:
+    return transport.is_linear and transport.is_steady
 
 
 def _check_coordinates(equation: Equation, inspector: Inspector) -> None:

@@ -1,6 +1,5 @@
 """The memory that a run needs, whichever its stepper."""
 
-import math
 from collections.abc import Mapping, Sequence
 
 from jaxfrac._core.memory import refuse_oversize
@@ -33,7 +32,7 @@ def check_footprint(
         "the linear solver; coarsen the grid": solves * workspace,
         **own,
     }
-    size = len(members) * math.prod(shape) * real_dtype().itemsize
+    size = sum(member.start.c.size for member in members) * real_dtype().itemsize
     refuse_oversize({use: count * size for use, count in fields.items()}, model)
 
 
@@ -43,7 +42,7 @@ def _may_iterate(member: Assembly) -> bool:
     kernels = [term.kernel for term in member.memories if term.kernel]
     return (
         not member.operator.is_separable
-        or member.nonlinear is not None
+        or not member.structure.is_linear
         or any(shift.size > 1 for shift in shifts)
         or any(kernel.reads(k) for kernel in kernels for k in range(member.medium.ndim))
     )

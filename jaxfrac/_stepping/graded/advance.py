@@ -162,7 +162,7 @@ def _system(
     assembly: Assembly,
     operator: Operator,
     solver: LinearSolver,
-    source: Array,
+    source: Array | int,
     integrals: Sequence[Integral],
     state: State,
     walls: WallMotion,
@@ -172,7 +172,11 @@ def _system(
     basis, c = operator.basis, state.c
     shape = (len(steps.size), *basis.shape)
     # With the unknowns at zero, only the boundary data move within the block.
-    c = jnp.broadcast_to(c, shape) if jax.tree.leaves(walls) or not assembly.is_autonomous else c
+    c = (
+        jnp.broadcast_to(c, shape)
+        if jax.tree.leaves(walls) or not assembly.has_fixed_operator
+        else c
+    )
     frozen = basis.extend(c, jax.tree.map(jnp.add, walls.start, walls.to_targets))
     rhs = source - operator.act(frozen)
     for coupling, known in integrals:

@@ -16,6 +16,7 @@ from jaxfrac._core.pytrees import Record
 from jaxfrac._core.status import Inspector, Status, positive
 from jaxfrac._model.equation import Equation, Model
 from jaxfrac._model.fields import any_reads
+from jaxfrac._model.terms.reaction import Reaction
 from jaxfrac._space.interface import Space
 from jaxfrac._space.linear.solve import LinearSolver
 from jaxfrac._stepping.assembly import Assembly
@@ -161,6 +162,7 @@ def _unsupported(equation: Equation) -> str | None:
         for side in equation.walls
     )
     features = {
+        **{term.name: not isinstance(term, Reaction) for term in equation.terms},
         "initial_rate, or an order above 1": equation.initial_rate is not None,
         "an order that varies in space": equation.order_varies,
         "a Nonlinear diffusion": equation.has_nonlinear_diffusion,

@@ -165,14 +165,10 @@ class ToTolerance(Record):
                 inspector.require(own > 0, Status.ROUGH_KERNEL)
                 longest = jnp.minimum(longest, jnp.where(own > 0, own, longest))
         scouts = Scouts.build(model, dynamics.assemblies[0].grid.reader().domain, edges)
-        is_forced = bool(model.coupling) or any(
-            e.functions_of_time or e.nonlinear or e.kernels or e.has_nonlinear_diffusion
-            for e in model.members
-        )
         negligible = _negligible(dynamics, scouts)
         capacity = self.time.max_steps or self._capacity(row_bytes, len(edges) - 2)
         return ErrorControl(
-            dynamics, rtol, atol, first, longest, scouts, negligible, is_forced, capacity
+            dynamics, rtol, atol, first, longest, scouts, negligible, dynamics.is_forced, capacity
         )
 
     def _capacity(self, row_bytes: int, breaks: int) -> int:
@@ -185,13 +181,13 @@ class ToTolerance(Record):
 def _negligible(dynamics: Dynamics, scouts: Scouts | None) -> Array:
     """A thousandth of the least that the strongest forcing can be expected to make of u."""
     if scouts is None:
-        return real([0] * len(dynamics.assemblies))
+        return real([0] * sum(assembly.count for assembly in dynamics.assemblies))
     times, sizes = scouts.peak_times, []
     for assembly, derivatives in zip(dynamics.assemblies, dynamics.derivatives, strict=True):
         basis, operator = assembly.grid.basis, assembly.operator
         lifted = basis.lift(assembly.grid.boundary_data(times, Inspector()))
         at_rest = basis.extend(jnp.zeros(times.shape + basis.shape, times.dtype), lifted)
-        forcing = abs(assembly.source(times, Inspector()) - operator.act(at_rest)).max()
+        forcing = assembly.maxima(assembly.source(times, Inspector()) - operator.act(at_rest))
         inertia = derivatives.symbol(dynamics.rates, jnp.diff(dynamics.edges).min() / 100)
-        sizes.append(1e-3 * forcing / (operator.norm + inertia.max()))
-    return jnp.stack(sizes)
+        sizes.append(1e-3 * forcing / (operator.norm + assembly.maxima(inertia)))
+    return jnp.concatenate(sizes)

@@ -108,13 +108,13 @@ class ErrorControl(eqx.Module):
         method, span, system, edges = tableau(), trial.span, trial.system, self.dynamics.edges
         views, size = system.views(trial.changes), span.size(edges)
         rises = [m.rise(change) for m, change in zip(system.members, trial.changes, strict=True)]
-        sizes = jnp.stack([abs(view.u).max() for view in views])
-        tails = _tails(last_coefficient(method.all_nodes)[1:], rises)
+        sizes = self._maxima([view.u for view in views])
+        tails = self._tails(last_coefficient(method.all_nodes)[1:], rises)
         lateness = (span.start + span.share) / self.first_shares[span.segment]
         tolerances = self._tolerances(sizes, jnp.maximum(memo.peaks, sizes), lateness < 1)
         if self.scouts:
             blurred = rounding_in_time(span.time(edges, 1.0), size)
-            tails = jnp.maximum(tails - blurred * jnp.stack([abs(r).max() for r in rises]), 0)
+            tails = jnp.maximum(tails - blurred * self._maxima(rises), 0)
             tails = jnp.maximum(
                 tails, jnp.maximum(sizes, self.negligible) * self.scouts.error(edges, span)
             )
@@ -152,11 +152,14 @@ class ErrorControl(eqx.Module):
         ):
             forcing = drive + view.frozen.act(member.basis.extend(member.c + change))
             responses.append(forcing / derivatives.symbol(self.dynamics.rates, first)[None])
-        return _tails(last_coefficient(tableau().nodes), responses)
+        return self._tails(last_coefficient(tableau().nodes), responses)
 
+    def _tails(self, weights: jax.typing.ArrayLike, stages: list[Array]) -> Array:
+        return self._maxima([dot(real(weights), values) for values in stages])
 
-def _tails(weights: jax.typing.ArrayLike, stages: list[Array]) -> Array:
-    return jnp.stack([abs(dot(real(weights), values)).max() for values in stages])
+    def _maxima(self, fields: list[Array]) -> Array:
+        pairs = zip(self.dynamics.assemblies, fields, strict=True)
+        return jnp.concatenate([assembly.maxima(values) for assembly, values in pairs])
 
 
 def _least_share(start: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxfrac._core.internals import unvmap_any
 from jaxfrac._core.numerics import dot, leading, power, real, trailing
 from jaxfrac._model.fields import evaluate
-from jaxfrac._stepping.assembly import MemoryTerm
+from jaxfrac._model.terms.memory import MemoryTerm
 
 from .tableau import lagrange, tableau
 

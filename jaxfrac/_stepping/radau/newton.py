@@ -14,8 +14,9 @@ from jaxfrac._core.numerics import epsilon, real
 from jaxfrac._core.status import Status
 from jaxfrac._space.linear.bicgstab import bicgstab
 from jaxfrac._space.linear.krylov import finest_tolerance
+from jaxfrac._stepping.members.elimination import FieldMap
 
-from .preconditioner import Inverse, preconditioner
+from .preconditioner import preconditioner
 from .stages import Changes, StageSystem
 
 # Far from the solution, a Newton update need not be more exact than this.
@@ -25,7 +26,7 @@ _FORCING = 1e-3
 def solve_stages(system: StageSystem) -> tuple[Changes, Array]:
     """The changes, and a status. It is not differentiable; `as_solution` is."""
     zeros = system.zeros()
-    if system.is_linear and not system.coupling:
+    if not system.has_terms_in_u:
         inverse, rounding = preconditioner(system, system.views(zeros), False)
         if rounding is not None:
             changes = inverse(system.residual_at_rest())
@@ -35,7 +36,9 @@ def solve_stages(system: StageSystem) -> tuple[Changes, Array]:
 
 def _is_enough(system: StageSystem, rounding: Array | None) -> Any:
     """Whether one use of the preconditioner solves the equations, and keeps mass to rounding."""
-    return rounding is not None and rounding <= jnp.minimum(system.accuracy, 1e3 * epsilon())
+    return rounding is not None and rounding <= jnp.minimum(
+        system.newton_tolerance, 1e3 * epsilon()
+    )
 
 
 class _Iterate(NamedTuple):
@@ -48,7 +51,7 @@ class _Iterate(NamedTuple):
 
 
 def _newton(system: StageSystem, zeros: Changes) -> tuple[Changes, Array]:
-    has_terms_in_u = bool(system.coupling) or not system.is_linear
+    has_terms_in_u = system.has_terms_in_u
     failure = Status.NEWTON if has_terms_in_u else Status.LINEAR_SOLVER
 
     def improve(state: _Iterate) -> _Iterate:
@@ -64,19 +67,23 @@ def _newton(system: StageSystem, zeros: Changes) -> tuple[Changes, Array]:
         return lax.cond(_is_enough(system, rounding) & is_finite, lambda: solved, assess)
 
     def update_from(
-        state: _Iterate, changes: Changes, error: Changes, jacobian: Inverse, inverse: Inverse
+        state: _Iterate, changes: Changes, error: Changes, jacobian: FieldMap, inverse: FieldMap
     ) -> _Iterate:
         scales = _scales([m.c for m in system.members], changes, error)
         misfit = jnp.stack([abs(e).max() / s for e, s in zip(error, scales, strict=True)]).max()
         # Rounding may keep the misfit a little above the goal.
-        floor = jnp.maximum(30 * system.accuracy, 3e3 * epsilon())
+        floor = jnp.maximum(30 * system.newton_tolerance, 3e3 * epsilon())
         stalled = (misfit < floor) & (misfit > state.misfit / 2)
-        converged = (misfit <= system.accuracy) | stalled
+        converged = (misfit <= system.newton_tolerance) | stalled
         retreats = ~converged & ~(misfit <= 2 * state.misfit)
-        goal = jnp.maximum(system.accuracy / (4 * misfit), 0 if system.is_linear else _FORCING)
+        goal = jnp.maximum(
+            system.newton_tolerance / (4 * misfit), 0 if system.structure.is_linear else _FORCING
+        )
         hopeless = ~state.was_solved & ~(misfit < state.misfit / 3)
         goal = jnp.where(converged | retreats | hopeless, 2, goal)
-        update, is_solved = _krylov(jacobian, inverse, error, scales, goal, 16 * system.patience)
+        update, is_solved = _krylov(
+            jacobian, inverse, error, scales, goal, 16 * system.newton_iterations
+        )
         # The preconditioner conserves mass, so its own last update restores that to rounding.
         update = _choose(converged, error, update)
         halved = jax.tree.map(lambda part: part / 2, state.update)
@@ -85,12 +92,12 @@ def _newton(system: StageSystem, zeros: Changes) -> tuple[Changes, Array]:
         )
         undefined = (state.passes == 0) & ~jnp.isfinite(misfit) & has_terms_in_u
         status = jnp.where(converged, Status.OK, jnp.where(undefined, Status.NONLINEAR, failure))
-        passes = jnp.where(hopeless, system.patience, state.passes + 1)
+        passes = jnp.where(hopeless, system.newton_iterations, state.passes + 1)
         return _Iterate(passes, *kept, is_solved | retreats, status.astype(jnp.int32))
 
     first = _Iterate(jnp.int32(0), zeros, real(jnp.inf), zeros, jnp.bool_(True), jnp.int32(failure))
     last = lax.while_loop(
-        lambda state: (state.status == int(failure)) & (state.passes < system.patience),
+        lambda state: (state.status == int(failure)) & (state.passes < system.newton_iterations),
         improve,
         first,
     )
@@ -106,8 +113,8 @@ def _scales(*parts: Any) -> list[Array]:
 
 
 def _krylov(
-    jacobian: Inverse,
-    inverse: Inverse,
+    jacobian: FieldMap,
+    inverse: FieldMap,
     rhs: Changes,
     scales: list[Array],
     tolerance: Any,
@@ -151,12 +158,14 @@ def _as_solution_jvp(primals: Any, tangents: Any) -> tuple[Changes, Changes]:
     )
     fixed, at = lax.stop_gradient((system, changes))
 
-    def solve(transposed: bool, jacobian: Inverse, rhs: Changes) -> Changes:
+    def solve(transposed: bool, jacobian: FieldMap, rhs: Changes) -> Changes:
         inverse, rounding = preconditioner(fixed, fixed.views(at), transposed)
         first, is_direct = inverse(rhs), _is_enough(fixed, rounding)
-        if rounding is not None and not fixed.coupling:
+        if rounding is not None and not fixed.has_terms_in_u:
             return first
-        tolerance = jnp.where(is_direct, 2, jnp.maximum(fixed.accuracy, 10 * finest_tolerance()))
+        tolerance = jnp.where(
+            is_direct, 2, jnp.maximum(fixed.newton_tolerance, 10 * finest_tolerance())
+        )
         solution, converged = _krylov(jacobian, inverse, first, _scales(first), tolerance, 2000)
         solution = _choose(is_direct, first, solution)
         return tuple(jnp.where(converged, part, jnp.nan) for part in solution)

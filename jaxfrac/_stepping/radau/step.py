@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxfrac._core.numerics import put, real, scaled
 from jaxfrac._core.status import Inspector, Status, finite
-from jaxfrac._model.fields import Formula
 from jaxfrac._space.interface import Data, Snapshot
 from jaxfrac._space.linear.solve import LinearSolver
 from jaxfrac._stepping.assembly import Assembly
@@ -45,16 +44,23 @@ class Outcome(NamedTuple):
 class Dynamics(eqx.Module):
     assemblies: tuple[Assembly, ...]
     derivatives: tuple[Derivatives, ...]
-    coupling: tuple[Formula | None, ...] | None
     rates: Rates
     edges: Array
     solver: LinearSolver
-    accuracy: Array
-    patience: int = eqx.field(static=True)
+    newton_tolerance: Array
+    newton_iterations: int = eqx.field(static=True)
 
     @property
     def has_kernels(self) -> bool:
         return any(assembly.memories for assembly in self.assemblies)
+
+    @property
+    def is_forced(self) -> bool:
+        """Whether anything but steady, linear transport and steady data acts on u."""
+        return any(
+            a.terms or a.memories or not (a.structure.is_linear and a.structure.is_autonomous)
+            for a in self.assemblies
+        )
 
     def start(self) -> State:
         return tuple(
@@ -114,7 +120,7 @@ class Dynamics(eqx.Module):
                     term.factor, inspector.admit(finite(Status.KERNEL), integral, times)
                 )
             operator = None
-            if not assembly.has_nonlinear_diffusion:
+            if assembly.transport.is_linear:
                 operator = assembly.operator_at(times, own.c, data, inspector)
             members.append(
                 MemberStages(
@@ -131,7 +137,9 @@ class Dynamics(eqx.Module):
                     forcing,
                 )
             )
-        return StageSystem(tuple(members), self.coupling, self.solver, self.accuracy, self.patience)
+        return StageSystem(
+            tuple(members), self.solver, self.newton_tolerance, self.newton_iterations
+        )
 
     def complete(self, state: State, span: Span, system: StageSystem, changes: Changes) -> Outcome:
         size = span.size(self.edges)

@@ -20,6 +20,7 @@ from jaxfrac._space.linear.solve import LinearSolver
 from jaxfrac._stepping.assembly import Assembly
 from jaxfrac._stepping.footprint import check_footprint
 from jaxfrac._stepping.interface import Run, Timeline
+from jaxfrac._stepping.members.stack import Members
 from jaxfrac._stepping.saved import admit_save_at
 
 from . import loop, replay
@@ -65,11 +66,9 @@ class RadauStepper(Record):
     def _march(self, model: Model, space: Space, save_at: Any) -> Run:
         inspector = Inspector()
         t_end = Inspector().admit(positive(Status.T_END), real(self.t_end))
-        assemblies = tuple(Assembly.build(e, space, t_end, inspector) for e in model.members)
+        members = Members.build(model, space, t_end, inspector)
+        assemblies = members.assemblies
         readers = tuple(assembly.grid.reader() for assembly in assemblies)
-        for reader in readers[1:]:
-            same = jnp.isclose(reader.domain, readers[0].domain, rtol=1e-6, atol=0)
-            inspector.require(same, Status.SHARED_DOMAIN)
         save_at = admit_save_at(save_at, t_end, inspector)
         highest = jnp.stack([order.max() for a in assemblies for order in a.orders]).max()
         frame = self.plan.frame(highest, save_at, inspector)
@@ -77,7 +76,6 @@ class RadauStepper(Record):
         dynamics = Dynamics(
             assemblies,
             tuple(Derivatives.build(assembly, rates) for assembly in assemblies),
-            model.coupling,
             rates,
             frame.edges,
             self.solver,
@@ -108,7 +106,8 @@ class RadauStepper(Record):
             strict=True,
         )
         u, walls = zip(*snapshots, strict=True)
-        return Run(times[0], u, walls, readers, trajectories, end.taken, end.verdict)
+        run = Run(times[0], u, walls, readers, trajectories, end.taken, end.verdict)
+        return members.unstacked(run)
 
     def _check_footprint(
         self, model: Model, assemblies: Sequence[Assembly], rates: int, saved: int, archived: int

@@ -15,7 +15,7 @@ from jaxfrac._space.interface import Operator
 
 
 class Similar(NamedTuple):
-    """The arrays are led by the pairs of stages."""
+    """The arrays are led by the shifts."""
 
     transport: Operator  # L
     inward: Array  # To Schur's basis, from the right-hand sides.
@@ -24,7 +24,7 @@ class Similar(NamedTuple):
 
     @staticmethod
     def of(operators: Sequence[Operator], links: Array) -> "Similar":
-        """`links` is (pairs, members, members), without the operators' own shifts."""
+        """`links` is (shifts, members, members), without the operators' own shifts."""
         transports = [operator.shifted(-operator.shift) for operator in operators]
         multiples = jnp.stack([own.norm for own in transports]) / transports[0].norm
         shifts = jnp.stack([operator.shift.reshape(()) for operator in operators])
