@@ -5,6 +5,8 @@ A new release of either can break only this folder. Its parts:
     program, operations   a user's function as data, so that a new closure needs no compilation
     interpreter           such a program, run by NumPy
     jumps, misuse         what can be read off a program
+    plain                 an operation as plain data, for pickles
+    dependence            whether a result depends on a named value
     fingerprint           traces compared by their content
     recording             a whole model, traced anew for each fit
     derivatives           the one primitive, which differentiates loops of unknown length

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,9 @@ class Operation:
     bodies: tuple["Body", ...] = ()  # The branches of a `cond`, or the bodies of a loop.
     muted: frozenset[int] = frozenset()  # Inputs replaced by 1; see `Program.factorise`.
     caps_slope: bool = False  # See `Program.with_capped_roots`.
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        return self  # It is immutable, and JAX knows a primitive by its identity.
 
     def slots_read(self) -> set[int]:
         """Its inputs, and the slots that its bodies read, which include constants."""

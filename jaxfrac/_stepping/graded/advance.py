@@ -1,4 +1,13 @@
-"""Advancing the solution through one block of steps."""
+"""Advancing the solution through one block of steps.
+
+The unknowns are the changes z_n = u^{n + sigma} - u_0 from the block's start. Each convolution is
+affine in them, `factor * (W z + known)` with W lower triangular, so the block's equations are
+
+    sum over terms of factor W z + L z - F(u_0 + z) = f - L u_0 - sum over terms of factor known.
+
+This module forms the right-hand side for all steps at once, has `block_system` solve for z, and
+adds the block to the history. `c` always holds a space's coefficients of u or of z.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -18,13 +27,13 @@ from jaxfrac._stepping.assembly import Assembly
 
 from .block_system import BlockSystem, solve_block
 from .blocks import Block, StepTable
-from .convolution.history import History, Recalled, Slots
-from .convolution.term import Term
-from .coupling import Coupling, Integral, merged, observe
+from .convolution.history import History, Slots, SplitSum
+from .convolution.interface import Convolution
+from .coupling import Integral, StepCoupling, merged, u_or_laplacian
 from .newton import Nonlinearity
 
 
-class State(eqx.Module):
+class BlockState(eqx.Module):
     """Everything at a block's start. The fields have a leading axis of length one."""
 
     c: Array
@@ -37,7 +46,7 @@ class State(eqx.Module):
 
 
 class WallMotion(NamedTuple):
-    """The walls' data through a block. All but `at_nodes` are lifted."""
+    """The walls' data through a block. All but `at_nodes` have been through `Basis.lift`."""
 
     at_nodes: Data
     start: Data
@@ -48,12 +57,12 @@ class WallMotion(NamedTuple):
 
 def advance(
     assembly: Assembly,
-    terms: tuple[Term, ...],
+    terms: tuple[Convolution, ...],
     solver: LinearSolver,
-    state: State,
+    state: BlockState,
     steps: StepTable,
     slots: Slots | None,
-) -> tuple[State, Snapshot]:
+) -> tuple[BlockState, Snapshot]:
     """The state after the block, and a snapshot at the end of each of its steps."""
     block, inspector = Block.of(steps), Inspector(state.verdict)
     walls = _wall_motion(assembly, state.data, steps, inspector)
@@ -75,19 +84,22 @@ def advance(
 
     changes = dot(block.to_nodes, c)
 
-    def seen(on_laplacian: bool) -> tuple[Array, Array]:
-        """At the block's start, and its change at each node."""
-        start = observe(operator, state.c, walls.start, on_laplacian)
-        return start[0], observe(operator, changes, walls.to_nodes, on_laplacian)
+    def operand(on_laplacian: bool) -> tuple[Array, Array]:
+        """u or its Laplacian at the block's start, and its change at each node."""
+        start = u_or_laplacian(operator, state.c, walls.start, on_laplacian)
+        return start[0], u_or_laplacian(operator, changes, walls.to_nodes, on_laplacian)
 
-    views = {kind: seen(kind) for kind in sorted({False, *(term.on_laplacian for term in terms)})}
+    operands = {
+        kind: operand(kind) for kind in sorted({False, *(term.on_laplacian for term in terms)})
+    }
     if history and slots:
-        rows = [term.rows(*views[term.on_laplacian]) for term in terms]
-        # Slots that wait for the solve show XLA that the past has been read, which spares its copy.
-        waiting = zero_unless(unvmap_any(inspector.verdict.ok), slots)
-        history = history.record(terms, block, rows, waiting)
-    first, rise = views[False]
-    end = State(
+        rows = [term.rows(*operands[term.on_laplacian]) for term in terms]
+        # Making the slots depend on the solve orders the write after all reads of the history, so
+        # XLA updates it in place. They change only after a failure.
+        ordered = zero_unless(unvmap_any(inspector.verdict.ok), slots)
+        history = history.record(terms, block, rows, ordered)
+    first, rise = operands[False]
+    end = BlockState(
         state.c + changes[-1:],
         _rows(walls.at_nodes, slice(-1, None)),
         None if state.increment is None else rise[-1:] - rise[-2:-1],
@@ -122,19 +134,19 @@ def _wall_motion(
 
 
 def _recall(
-    terms: Sequence[Term], block: Block, history: History | None
-) -> tuple[list[Recalled], History | None]:
+    terms: Sequence[Convolution], block: Block, history: History | None
+) -> tuple[list[SplitSum], History | None]:
     if history:
         return history.recall(terms, block)
     own = [term.apply(type(term).local, term.collocated(block)) for term in terms]
-    return [Recalled(local, real(0)) for local in own], None
+    return [SplitSum(local, real(0)) for local in own], None
 
 
 def _integral(
-    term: Term,
-    recalled: Recalled,
+    term: Convolution,
+    recalled: SplitSum,
     operator: Operator,
-    state: State,
+    state: BlockState,
     walls: WallMotion,
     steps: StepTable,
     inspector: Inspector,
@@ -146,15 +158,15 @@ def _integral(
         admit = functools.partial(inspector.admit, finite(Status.KERNEL), times=steps.target)
         local = local._replace(start=admit(local.start))
         known = admit(known) if state.history else known
-    coupling = Coupling(term.factor, local.matrix, term.on_laplacian)
+    coupling = StepCoupling(term.factor, local.matrix, term.on_laplacian)
     if local.start is not None:
         weights = trailing(local.start, len(shape) - local.start.ndim)
-        known += weights * observe(operator, state.c, walls.start, term.on_laplacian)
+        known += weights * u_or_laplacian(operator, state.c, walls.start, term.on_laplacian)
     if local.carried is not None and state.increment is not None:
         known += trailing(local.carried, len(basis.shape)) * state.increment
     if jax.tree.leaves(walls) and (term.on_laplacian or basis.values_use_walls):
         rest = jnp.zeros(shape, state.c.dtype)
-        known += coupling.mix(observe(operator, rest, walls.to_targets, term.on_laplacian))
+        known += coupling.mix(u_or_laplacian(operator, rest, walls.to_targets, term.on_laplacian))
     return Integral(coupling, known)
 
 
@@ -164,7 +176,7 @@ def _system(
     solver: LinearSolver,
     source: Array | int,
     integrals: Sequence[Integral],
-    state: State,
+    state: BlockState,
     walls: WallMotion,
     steps: StepTable,
     active: Array,

@@ -1,14 +1,16 @@
 """The equations of one block of steps, solved by substitution and differentiated implicitly.
 
-Derivatives come from the block's residual, which is vectorised over its steps, and from one more
-substitution, forwards or backwards. No iteration is differentiated, and reverse mode keeps nothing
-of a step but its solution.
+    R(z) = sum over terms of factor W z + L z - F(z) - rhs = 0
+
+Each W is lower triangular over the steps, so step n needs one solve in space, with L + factor W_nn.
+A derivative solves (dR/dz) dz = -dR at fixed z, by one more substitution, forwards or backwards. No
+iteration is differentiated, and reverse mode keeps nothing of a step but its solution.
 """
 
 import dataclasses
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -23,18 +25,20 @@ from jaxfrac._core.status import Status
 from jaxfrac._space.interface import Operator
 from jaxfrac._space.linear.solve import LinearSolver, apply
 
-from .coupling import Coupling, observe
+from .coupling import StepCoupling, u_or_laplacian
 from .newton import Nonlinearity, newton
 
 SOLVED_BLOCK = "jaxfrac_solved_block"
 _EXTRAPOLATED_STEPS = 5
+# The solution so far; its values or Laplacians, by `on_laplacian`; and whether no step has failed.
+_Sweep = tuple[Array, dict[bool, Array], Array]
 
 
 class BlockSystem(eqx.Module):
     """`couplings c + operator c - F = rhs`, for c of shape (steps, *grid) with zero wall data."""
 
     operator: Operator
-    couplings: tuple[Coupling, ...]
+    couplings: tuple[StepCoupling, ...]
     nonlinearity: Nonlinearity | None
     rhs: Array
     solver: LinearSolver
@@ -42,8 +46,8 @@ class BlockSystem(eqx.Module):
     def linear_part(self, c: Array) -> Array:
         total = apply(self.operator, c)
         for coupling in self.couplings:
-            seen = observe(self.operator, c, None, coupling.on_laplacian)
-            total += scaled(coupling.factor, coupling.mix(seen))
+            operand = u_or_laplacian(self.operator, c, None, coupling.on_laplacian)
+            total += scaled(coupling.factor, coupling.mix(operand))
         return total
 
     def residual(self, c: Array) -> Array:
@@ -63,17 +67,17 @@ class BlockSystem(eqx.Module):
         return self.operator.at(step).shifted(own.get(False, real(0)), own.get(True))
 
     def _without_varying_terms(self) -> "tuple[BlockSystem, Array]":
-        """And whether that leaves each step's own operator as it is, which spares an iteration.
+        """The system without the terms that vary in space, and whether its diagonal is the same.
 
-        It does if their kernels vanish at lag 0.
+        It is if their kernels vanish at lag 0. A direct solver can then replace an iteration.
         """
-        lagging = jnp.bool_(True)
+        same_diagonal = jnp.bool_(True)
         for coupling in self.couplings:
             if coupling.varies:
-                lagging &= jnp.all(jnp.diagonal(coupling.matrix) == 0)
+                same_diagonal &= jnp.all(jnp.diagonal(coupling.matrix) == 0)
         kept = tuple(coupling for coupling in self.couplings if not coupling.varies)
         # One answer for a whole batch, or vmap would take both ways.
-        return dataclasses.replace(self, couplings=kept), unvmap_all(lagging)
+        return dataclasses.replace(self, couplings=kept), unvmap_all(same_diagonal)
 
     def substitute(
         self, rhs: Array, slopes: Array | None = None, transposed: bool = False
@@ -94,42 +98,42 @@ class BlockSystem(eqx.Module):
             np.flip(_extrapolation(count)) if transposed else _extrapolation(count)
         )
 
-        def seen(c: Array, on_laplacian: bool) -> Array:
-            return observe(self.operator, c, None, on_laplacian)
+        def operand(c: Array, on_laplacian: bool) -> Array:
+            return u_or_laplacian(self.operator, c, None, on_laplacian)
 
-        # Rows of `solved` and `observed` are zero until their step is done, so no sum needs a mask.
-        def advance(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, Array]:
-            solved, observed, healthy = carry
+        # Rows of `solved` and `operands` are zero until their step is done, so no sum needs a mask.
+        def advance(carry: _Sweep, inputs: tuple[Array, Array]) -> tuple[_Sweep, Array]:
+            solved, operands, ok = carry
             step, known = inputs
             for coupling in self.couplings:
                 if transposed:
                     pulled = coupling.factor * coupling.mix_one(step, solved, transposed)
                     back = jax.linear_transpose(
-                        lambda c, kind=coupling.on_laplacian: seen(c, kind), known
+                        lambda c, kind=coupling.on_laplacian: operand(c, kind), known
                     )
                     known -= back(pulled)[0]
                 else:
-                    rows = observed[coupling.on_laplacian]
+                    rows = operands[coupling.on_laplacian]
                     known -= coupling.factor * coupling.mix_one(step, rows, transposed)
             operator = diagonal.step_operator(step, slopes)
             if self.nonlinearity and slopes is None:
                 # After a failure, NaN makes every later iteration stop at once.
-                known = jnp.where(healthy, known, jnp.nan)
+                known = jnp.where(ok, known, jnp.nan)
                 forcing = self.nonlinearity.at(step)
                 guess = jnp.where(step > 0, solved[step - 1], forcing.start)
                 c, status = newton(self.solver, operator, forcing, known, guess)
             else:
                 if not self.solver.is_direct(operator):
-                    known = jnp.where(healthy, known, 0)
+                    known = jnp.where(ok, known, 0)
                 guess = dot(extrapolation[step], solved)
                 c, converged, _ = self.solver.solve(operator, known, guess, transposed)
                 status = jnp.where(converged, Status.OK, Status.LINEAR_SOLVER).astype(jnp.int32)
             solved = lax.dynamic_update_index_in_dim(solved, c, step, 0)
-            observed = {
-                kind: lax.dynamic_update_index_in_dim(rows, seen(c, kind), step, 0)
-                for kind, rows in observed.items()
+            operands = {
+                kind: lax.dynamic_update_index_in_dim(rows, operand(c, kind), step, 0)
+                for kind, rows in operands.items()
             }
-            return (solved, observed, healthy & (status == 0)), status
+            return (solved, operands, ok & (status == 0)), status
 
         empty = jnp.zeros_like(rhs)
         start = (empty, {} if transposed else dict.fromkeys(kinds, empty), jnp.bool_(True))
@@ -149,7 +153,7 @@ class BlockSystem(eqx.Module):
         return self.solver.is_stable(self.step_operator(step, slopes))
 
 
-# Compiled apart only so that a derivative, which asks for it again, finds it traced.
+# The derivative rule calls this again, and `jit` spares it a second trace.
 @functools.partial(jax.jit, static_argnums=3)
 def _substitute(
     system: BlockSystem, rhs: Array, slopes: Array | None, transposed: bool
@@ -161,9 +165,9 @@ def _substitute(
         return system.solver.is_direct(diagonal.step_operator(jnp.uint32(0), slopes))
 
     if not system.nonlinearity and any(coupling.varies for coupling in system.couplings):
-        uniform, lagging = system._without_varying_terms()
+        uniform, same_diagonal = system._without_varying_terms()
         if is_direct(uniform) and not is_direct(system):
-            return lax.cond(lagging, lambda: sweep(uniform), lambda: sweep(system))
+            return lax.cond(same_diagonal, lambda: sweep(uniform), lambda: sweep(system))
     return sweep(system)
 
 
@@ -188,7 +192,9 @@ def solve_block(system: BlockSystem) -> tuple[Array, Array]:
 
 
 @solve_block.def_jvp
-def _solve_block_jvp(primals: tuple[BlockSystem], tangents: tuple[BlockSystem]) -> tuple[Any, Any]:
+def _solve_block_jvp(
+    primals: tuple[BlockSystem], tangents: tuple[BlockSystem]
+) -> tuple[tuple[Array, Array], tuple[Array, None]]:
     (system,) = primals
     c, status = solve_block(system)
     c, status = checkpoint_name(c, SOLVED_BLOCK), checkpoint_name(status, SOLVED_BLOCK)
@@ -205,11 +211,11 @@ def _solve_block_jvp(primals: tuple[BlockSystem], tangents: tuple[BlockSystem]) 
         return (
             linear
             if slopes is None
-            else linear - slopes * observe(system.operator, change, None, False)
+            else linear - slopes * u_or_laplacian(system.operator, change, None, False)
         )
 
-    def inverse(transposed: bool) -> Any:
-        def solve(_: Any, rhs: Array) -> Array:
+    def inverse(transposed: bool) -> Callable[[object, Array], Array]:
+        def solve(_: object, rhs: Array) -> Array:
             solution, status = system.substitute(rhs, slopes, transposed)
             return jnp.where(jnp.all(status == 0), solution, jnp.nan)
 

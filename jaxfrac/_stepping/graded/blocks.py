@@ -1,4 +1,13 @@
-"""The mesh cut into blocks of steps, and the geometry of one block."""
+"""The mesh cut into blocks of steps, and the geometry of one block.
+
+Step n goes from the node t_n to t_{n+1}, and enforces the equation at its target t_{n + sigma}.
+There u is linear between the nodes, so its values at the nodes follow from those at the targets:
+
+    u^{n+1} = u^n + (u^{n + sigma} - u^n) / sigma.
+
+A lag is the time from a node to a target. It is a sum of step sizes, never a difference of times,
+since the first steps after a break vanish when added to the time.
+"""
 
 import dataclasses
 import math

@@ -1,4 +1,8 @@
-"""What one term that remembers the past adds to the equations of a block."""
+"""What one convolution adds to the equations of a block.
+
+At step n it is `factor * (sum_{j <= n} W_nj v_j + known_n)`, where v_j is the unknown of step j, or
+its Laplacian, and `known` holds the earlier blocks and the walls' data.
+"""
 
 from typing import NamedTuple
 
@@ -12,13 +16,13 @@ from jaxfrac._space.interface import Data, Operator
 from .blocks import StepTable
 
 
-def observe(operator: Operator, c: Array, lifted: Data | None, on_laplacian: bool) -> Array:
-    """What a memory term acts on."""
+def u_or_laplacian(operator: Operator, c: Array, lifted: Data | None, on_laplacian: bool) -> Array:
+    """From coefficients and lifted wall data, to what a convolution acts on."""
     extended = operator.basis.extend(c, lifted)
     return operator.at(0).laplacian(extended) if on_laplacian else operator.basis.values(extended)
 
 
-class Coupling(eqx.Module):
+class StepCoupling(eqx.Module):
     """`factor * matrix @ (u or its Laplacian)`, with a lower-triangular matrix over the steps."""
 
     factor: Array
@@ -27,7 +31,7 @@ class Coupling(eqx.Module):
 
     @property
     def varies(self) -> bool:
-        """In space."""
+        """Whether it varies in space."""
         return self.factor.size > 1 or self.matrix.ndim > 2
 
     def mix(self, rows: Array, steps: slice = slice(None)) -> Array:
@@ -49,7 +53,7 @@ class Coupling(eqx.Module):
 class Integral(NamedTuple):
     """Before its factor, the term is `coupling.mix(unknowns) + known` at each step."""
 
-    coupling: Coupling
+    coupling: StepCoupling
     known: Array
 
     def at_targets(self, steps: StepTable, before: Array) -> "Integral":
@@ -65,22 +69,22 @@ class Integral(NamedTuple):
         factor, matrix = self.coupling.factor, self.coupling.matrix
         matrix = blend(matrix, jnp.zeros_like(matrix[:1]))
         return Integral(
-            Coupling(factor, matrix, self.coupling.on_laplacian), blend(self.known, before)
+            StepCoupling(factor, matrix, self.coupling.on_laplacian), blend(self.known, before)
         )
 
     def at_last_step(self, operator: Operator, c: Array) -> Array:
-        seen = observe(operator, c, None, self.coupling.on_laplacian)
-        return self.known[-1:] + self.coupling.mix(seen, slice(-1, None))
+        operand = u_or_laplacian(operator, c, None, self.coupling.on_laplacian)
+        return self.known[-1:] + self.coupling.mix(operand, slice(-1, None))
 
 
-def merged(couplings: list[Coupling]) -> tuple[Coupling, ...]:
+def merged(couplings: list[StepCoupling]) -> tuple[StepCoupling, ...]:
     """Terms that are uniform in space share one matrix, and so one product in each step."""
-    kept, uniform = [], dict[bool, Coupling]()
+    kept, uniform = [], dict[bool, StepCoupling]()
     for coupling in couplings:
         if coupling.varies:
             kept.append(coupling)
             continue
         kind, matrix = coupling.on_laplacian, coupling.factor.reshape(()) * coupling.matrix
         matrix += uniform[kind].matrix if kind in uniform else 0
-        uniform[kind] = Coupling(jnp.ones_like(coupling.factor), matrix, kind)
+        uniform[kind] = StepCoupling(jnp.ones_like(coupling.factor), matrix, kind)
     return (*uniform.values(), *kept)

@@ -1,4 +1,9 @@
-"""Newton's method for one step of a nonlinear problem."""
+"""Newton's method for one step of a nonlinear problem, A z = rhs + F(z):
+
+    (A - dF/du) dz = rhs + F(z) - A z,    z <- z + dz / 2**k,
+
+with the least k for which the residual does not grow, and no pole of F is crossed.
+"""
 
 from typing import NamedTuple
 

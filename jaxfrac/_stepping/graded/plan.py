@@ -9,13 +9,13 @@ from jaxfrac._core.numerics import real_dtype
 
 from .blocks import Partition
 from .convolution.history import stored_rows
-from .convolution.term import Term
+from .convolution.interface import Convolution
 
 # Reverse mode keeps the history at every block while that fits in this many bytes.
 _CHECKPOINT_BYTES = 2**30
 
 
-class Plan(NamedTuple):
+class BlockPlan(NamedTuple):
     partition: Partition
     fast: bool
     # Blocks between the checkpoints of a second, coarser level; None if one level will do.
@@ -24,11 +24,11 @@ class Plan(NamedTuple):
 
 
 def make_plan(
-    terms: Sequence[Term],
+    terms: Sequence[Convolution],
     counts: tuple[int, ...],
     shape: tuple[int, ...],
     history: str,
-) -> Plan:
+) -> BlockPlan:
     points = math.prod(shape)
     field = points * real_dtype().itemsize
     pointwise = any(term.pointwise for term in terms)
@@ -48,7 +48,7 @@ def make_plan(
     if blocks > 4 and blocks * (rows + partition.size) * field > _CHECKPOINT_BYTES:
         root = math.isqrt(blocks)
         group = min(range(root, 2 * root), key=lambda size: -blocks % size)
-    return Plan(partition, fast, group, fields)
+    return BlockPlan(partition, fast, group, fields)
 
 
 def _largest_block(points: int, pointwise: bool) -> int:

@@ -15,11 +15,11 @@ from jax import Array
 from jaxfrac._core.numerics import ratio
 
 from .blocks import StepTable
-from .convolution.term import Term
+from .convolution.interface import Convolution
 
 
 def stabilise(
-    steps: StepTable, terms: Sequence[Term], diffusion: Array, stiffness: Array
+    steps: StepTable, terms: Sequence[Convolution], diffusion: Array, stiffness: Array
 ) -> StepTable:
     """`diffusion` is the least coefficient, and `stiffness` the largest eigenvalue of -lap."""
     risk = jnp.zeros_like(steps.size)

@@ -1,7 +1,17 @@
-"""The L1 and L2-1sigma stepper: a scan over blocks of steps."""
+"""The L1 and L2-1sigma schemes: a scan over blocks of steps.
+
+Step n enforces the equation at its target, the time t_{n + sigma} = t_n + sigma (t_{n+1} - t_n):
+
+    sum_k c_k D^{alpha_k} u + L u^{n + sigma} + Volterra terms = f + F(u^{n + sigma}),
+
+where u^{n + sigma} = (1 - sigma) u^n + sigma u^{n+1}, L is transport and reaction, and D is
+Caputo's derivative of an interpolant of u. L1 has sigma = 1 and a piecewise linear interpolant;
+L2-1sigma's is quadratic on past steps. Steps go in blocks, so that sums over the past are matrix
+products.
+"""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -9,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfrac._core import status as rules
+from jaxfrac._core.aliases import ArrayLeaf, PyTree
 from jaxfrac._core.arguments import known
 from jaxfrac._core.containment import ALL_FINITE, unless_failed
 from jaxfrac._core.numerics import real
@@ -17,7 +28,7 @@ from jaxfrac._core.status import Inspector, Status, positive
 from jaxfrac._model.equation import Equation, Model
 from jaxfrac._model.fields import any_reads
 from jaxfrac._model.terms.reaction import Reaction
-from jaxfrac._space.interface import Space
+from jaxfrac._space.interface import Snapshot, Space
 from jaxfrac._space.linear.solve import LinearSolver
 from jaxfrac._stepping.assembly import Assembly
 from jaxfrac._stepping.footprint import check_footprint
@@ -26,28 +37,33 @@ from jaxfrac._stepping.meshes.mesh import FixedTime, Mesh
 from jaxfrac._stepping.progress import report
 from jaxfrac._stepping.saved import SavedTimes, admit_save_at
 
-from .advance import State, advance
+from .advance import BlockState, advance
 from .block_system import SOLVED_BLOCK
 from .blocks import Partition, Scheme, StepTable, tabulate
 from .convolution.caputo import Caputo
-from .convolution.history import History
-from .convolution.term import Term
+from .convolution.history import History, Slots
+from .convolution.interface import Convolution
+from .convolution.sampling import is_resolved
 from .convolution.volterra import Volterra
-from .output import Output
+from .output import NodeOutput
 from .plan import make_plan
 from .stabilise import stabilise
+
+_Carry = tuple[BlockState, Snapshot]  # The second holds the output so far.
+_Blocks = tuple[StepTable, Slots | None]
+_Body = Callable[[_Carry, _Blocks], tuple[_Carry, None]]
 
 
 class BlockStepper(Record):
     time: FixedTime
-    new_breaks: Any
+    new_breaks: ArrayLeaf | None
     scheme: Scheme
     solver: LinearSolver
     history: str = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
 
     @property
-    def t_end(self) -> Any:
+    def t_end(self) -> ArrayLeaf:
         return self.time._end
 
     def check(self, model: Model) -> None:
@@ -59,7 +75,7 @@ class BlockStepper(Record):
             )
 
     @property
-    def breaks(self) -> Any:
+    def breaks(self) -> PyTree:
         return self.time._breaks, self.new_breaks
 
     def timeline(self, highest_order: float) -> Timeline:
@@ -75,14 +91,15 @@ class BlockStepper(Record):
         too_rough = status == Status.COMPRESSION and self.history == "auto"
         return dataclasses.replace(self, history="direct") if too_rough else None
 
-    def march(self, model: Model, space: Space, save_at: Any) -> Run:
+    def march(self, model: Model, space: Space, save_at: Array | None) -> Run:
         inspector = Inspector()
         t_end = Inspector().admit(positive(Status.T_END), real(self.t_end))
         assembly = Assembly.build(model.members[0], space, t_end, inspector)
         terms, (c, data, first) = _terms(assembly), assembly.start
         mesh = self.time._mesh(self.new_breaks, jnp.stack(assembly.orders).max(), inspector)
         save_at = admit_save_at(save_at, mesh.edges[-1], inspector)
-        output = Output.build(mesh, save_at)
+        _check_kernels(model.members[0], assembly, terms, mesh, inspector)
+        output = NodeOutput.build(mesh, save_at)
         plan = make_plan(terms, mesh.counts, c.shape[1:], self._history_for(mesh))
         check_footprint(model, [assembly], self.solver, 1, output.kept, plan.fields)
         table = self._tabulate(assembly, terms, mesh, plan.partition, inspector)
@@ -91,24 +108,24 @@ class BlockStepper(Record):
             history, slots = History.start(terms, table, c[0], plan.partition, plan.fast)
         step = _checkpointed_advance if history else advance
 
-        def body(carry: tuple[State, Any], inputs: Any) -> tuple[tuple[State, Any], Any]:
+        def body(carry: _Carry, inputs: _Blocks) -> tuple[_Carry, None]:
             (state, buffers), (steps, slots) = carry, inputs
             state, snapshot = step(assembly, terms, self.solver, state, steps, slots)
             return (state, output.store(buffers, steps, snapshot)), None
 
-        def blank(is_used: Any) -> Array | None:
+        def zeros_if(is_used: object) -> Array | None:
             return jnp.zeros_like(c) if is_used else None
 
-        integrals = tuple(blank(self._interpolates(term)) for term in terms)
-        increment, guess = blank(_is_off_sigma(terms)), blank(assembly.nonlinear)
-        state = State(c, data, increment, guess, integrals, history, inspector.verdict)
+        integrals = tuple(zeros_if(self._interpolates(term)) for term in terms)
+        increment, guess = zeros_if(_is_off_sigma(terms)), zeros_if(assembly.nonlinear)
+        state = BlockState(c, data, increment, guess, integrals, history, inspector.verdict)
         count = sum(mesh.counts)
         (state, buffers), _ = _scan(
             body, (state, output.start(first)), (table, slots), plan.group, self.progress * count
         )
         inspector = Inspector(state.verdict)
         if state.history:
-            inspector.require(state.history.faithful, Status.COMPRESSION)
+            inspector.require(state.history.is_accurate, Status.COMPRESSION)
         verdict = inspector.verdict
         u, walls = jax.tree.map(
             lambda leaf: unless_failed(verdict.ok, leaf), output.finish(buffers)
@@ -127,14 +144,14 @@ class BlockStepper(Record):
             )
         return self.history if mesh.steps_grow else "direct"
 
-    def _interpolates(self, term: Term) -> bool:
+    def _interpolates(self, term: Convolution) -> bool:
         """Whether a term may be integrated beyond the targets; see `stabilise`."""
         return self.scheme.quadratic and isinstance(term, Volterra)
 
     def _tabulate(
         self,
         assembly: Assembly,
-        terms: tuple[Term, ...],
+        terms: tuple[Convolution, ...],
         mesh: Mesh,
         partition: Partition,
         inspector: Inspector,
@@ -185,7 +202,7 @@ def _orders_and_means(assembly: Assembly) -> tuple[Array, Array]:
     return jnp.stack(orders), jnp.stack([capacity.mean() for capacity in capacities])
 
 
-def _terms(assembly: Assembly) -> tuple[Term, ...]:
+def _terms(assembly: Assembly) -> tuple[Convolution, ...]:
     pairs = _derivatives(assembly)
     if all(capacity.size == 1 for _, capacity in pairs):
         derivatives = [Caputo(jnp.ones_like(pairs[0][1]), *_orders_and_means(assembly))]
@@ -202,7 +219,29 @@ def _terms(assembly: Assembly) -> tuple[Term, ...]:
     return (*derivatives, *integrals)
 
 
-def _is_off_sigma(terms: tuple[Term, ...]) -> bool:
+def _check_kernels(
+    equation: Equation,
+    assembly: Assembly,
+    terms: tuple[Convolution, ...],
+    mesh: Mesh,
+    inspector: Inspector,
+) -> None:
+    for term in terms:
+        if not isinstance(term, Volterra) or term.kernel is None:
+            continue
+        others = diffusion = assembly.operator.least_diffusion
+        if not term.on_laplacian:
+            # The derivatives over the whole run, and the slowest decay towards walls that hold u.
+            others = sum(
+                (c.mean() * mesh.edges[-1] ** -a for a, c in _derivatives(assembly)), real(0)
+            )
+            for (low, high), sides in zip(equation.domain, equation.sides, strict=True):
+                held = sum(bool(side.a) and not side.b for side in sides or ())
+                others += diffusion * (held * jnp.pi / 2 / (real(high) - real(low))) ** 2
+        inspector.require(is_resolved(term, mesh, others), Status.ROUGH_KERNEL)
+
+
+def _is_off_sigma(terms: tuple[Convolution, ...]) -> bool:
     return any(isinstance(term, Caputo) and term.off_sigma for term in terms)
 
 
@@ -214,11 +253,16 @@ _checkpointed_advance = jax.checkpoint(
 )
 
 
-def _scan(body: Any, carry: Any, inputs: Any, group: int | None, reported: int) -> Any:
-    """Scan over blocks. With `group`, reverse mode keeps only every so many and redoes the rest."""
+def _scan(
+    body: _Body, carry: _Carry, inputs: _Blocks, group: int | None, reported: int
+) -> tuple[_Carry, None]:
+    """Scan over blocks, with a progress bar of `reported` steps unless that is 0.
 
-    def reporting(body: Any) -> Any:
-        def wrapped(carry: Any, inputs: Any) -> Any:
+    With `group`, reverse mode keeps the carry once in that many blocks, and recomputes the rest.
+    """
+
+    def reporting(body: _Body) -> _Body:
+        def wrapped(carry: _Carry, inputs: _Blocks) -> tuple[_Carry, None]:
             result = body(carry, inputs)
             if reported:
                 report(inputs[0].node.max(), reported)

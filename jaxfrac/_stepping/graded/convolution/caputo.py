@@ -1,4 +1,12 @@
-"""Caputo derivatives by L2-1sigma (Alikhanov) or L1, as sums over the increments of u."""
+"""Caputo derivatives by L2-1sigma (Alikhanov) or L1, as sums over the increments of u.
+
+    d^alpha u(t) = 1 / Gamma(1 - alpha) * integral_0^t (t - s)**-alpha u'(s) ds
+
+On a past step j, the interpolant has the slope (d_j + xi b_j) / size_j, where d_j is the increment
+of u, xi runs from -1 to 1, and b_j is the quadratic's bend (see `StepTable`), or 0 for L1. The step
+then adds (mean_j d_j + tilt_j b_j) / Gamma(2 - alpha), with the moments of `power_moments`. On the
+current step, u is linear.
+"""
 
 import equinox as eqx
 import jax
@@ -10,11 +18,11 @@ from jaxfrac._core.numerics import dot, power, ratio, real, scaled, single_preci
 from jaxfrac._stepping.graded.blocks import Block, StepTable
 
 from .chebyshev import Chebyshev
+from .interface import Compression, Convolution, LocalWeights, SawtoothResponse
 from .power_law import power_moments
-from .term import Compression, Local, SawtoothResponse, Term
 
 
-class Caputo(Term):
+class Caputo(Convolution):
     """`factor * sum_k capacities[k] * d^{orders[k]} u`."""
 
     orders: Array
@@ -32,7 +40,7 @@ class Caputo(Term):
     def sawtooth_response(self, steps: StepTable) -> SawtoothResponse:
         return SawtoothResponse(self.factor.min() * self._powers(self._scales, steps.size), real(0))
 
-    def local(self, block: Block) -> Local:
+    def local(self, block: Block) -> LocalWeights:
         steps = block.steps
         current = steps.sigma * self._powers(self._scales, steps.sigma * steps.size)
         weights = self.weights(steps, block.lags, block.behind) + jnp.diag(current)
@@ -46,7 +54,7 @@ class Caputo(Term):
             behind = bend * ratio(steps.size, steps.size + steps.size_before)
             weights += jnp.diag(bend - behind) - jnp.diag(behind[1:], -1)
             carried = -behind * real(np.arange(len(behind)) == 0)
-        return Local(dot(weights, jnp.diff(block.to_nodes, axis=0)), carried=carried)
+        return LocalWeights(dot(weights, jnp.diff(block.to_nodes, axis=0)), carried=carried)
 
     def row_count(self, block_size: int) -> int:
         return block_size

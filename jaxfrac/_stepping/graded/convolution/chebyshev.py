@@ -1,4 +1,9 @@
-"""Interpolation on a cluster of past steps. Position 0 is its newest moment and 1 its oldest."""
+"""Interpolation on a cluster of past steps. Position 0 is its newest time and 1 its oldest.
+
+At the Chebyshev nodes x_k, Lagrange's polynomials are, in barycentric form,
+
+    l_k(x) = (w_k / (x - x_k)) / sum_j w_j / (x - x_j),    w_k = (-1)**k sin(pi (k + 1/2) / size).
+"""
 
 import functools
 from typing import NamedTuple

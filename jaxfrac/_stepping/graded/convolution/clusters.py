@@ -1,4 +1,12 @@
-"""The far past, as moments of the solution on clusters of old steps."""
+"""The far past, as moments of the solution on clusters of old steps.
+
+On a cluster, the kernel is replaced by its interpolant at the Chebyshev nodes s_k:
+
+    integral K(t - s) v(s) ds = sum_k K(t - s_k) M_k,    M_k = integral l_k(s) v(s) ds.
+
+The moments M_k do not depend on t. Two clusters merge exactly, since each l_k of their union is a
+polynomial of the same degree on either part.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,11 +16,11 @@ from jax import Array, lax
 from jaxfrac._core.numerics import dot, flat, put, ratio, real
 from jaxfrac._stepping.graded.blocks import Block, StepTable
 
-from .term import Compression, Term
+from .interface import Compression, Convolution
 
 
 class Clusters(eqx.Module):
-    ages: Array  # From each cluster's newest moment to the present block's start.
+    ages: Array  # From each cluster's newest time to the present block's start.
     lengths: Array  # Zero for an empty slot.
     moments: Array  # (clusters * sets * nodes, *grid)
     compression: Compression = eqx.field(static=True)
@@ -31,13 +39,13 @@ class Clusters(eqx.Module):
         )
         return offsets[:, None, None] + at_start[None]
 
-    def recall(self, term: Term, offsets: Array) -> Array:
+    def recall(self, term: Convolution, offsets: Array) -> Array:
         lags = self.lags(offsets)[:, :, None, :]
         weights = term.far_weights(lags, self.lengths, self.compression.sets)
         lags = jnp.broadcast_to(lags, weights.shape)
         return term.combine(flat(weights), flat(lags), self.moments)
 
-    def watched(self, block: Block) -> tuple[Array, Array]:
+    def lags_to_check(self, block: Block) -> tuple[Array, Array]:
         """The lags at which to check a kernel's interpolation, and their clusters' lengths.
 
         The nodes slide along the lag as blocks pass, so a few targets meet any flaw. The block's
@@ -49,7 +57,7 @@ class Clusters(eqx.Module):
         return lags, jnp.concatenate([self.lengths, self.lengths[newest]])
 
     def absorb(
-        self, term: Term, steps: StepTable, rows: Array, age: Array, merge: Array
+        self, term: Convolution, steps: StepTable, rows: Array, age: Array, merge: Array
     ) -> "Clusters":
         """Merge two neighbours, and put the block that leaves its window in the freed slot."""
         basis, sets, _ = self.compression

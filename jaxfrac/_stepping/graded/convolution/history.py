@@ -1,12 +1,14 @@
-"""The past: recent blocks kept exactly in windows, and older ones summarised in clusters.
+"""The sum over the past: recent blocks kept exactly in windows, and older ones in clusters.
 
-The direct history gives every block a window. The fast one keeps a window for the last block of
-each segment, and O(log steps) clusters, on which the kernel is interpolated at Chebyshev nodes.
+    past(t) = sum over windows' rows of weight(t) * row + sum over clusters' nodes of K(t - s_k) M_k
+
+A window holds the rows of one block. The direct history gives every block a window. The fast one
+keeps a window for the last block of each segment, and O(log steps) clusters (see `clusters`).
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,14 +20,14 @@ from jaxfrac._core.numerics import dot, flat, put, ratio, real, single_precision
 from jaxfrac._stepping.graded.blocks import Block, Partition, StepTable
 
 from .clusters import Clusters, positive_length
+from .interface import Convolution, LocalWeights, Result
 from .schedule import schedule
-from .term import Local, Term
 
 
-class Recalled(NamedTuple):
+class SplitSum(NamedTuple):
     """What a block's targets get from a term, before its factor."""
 
-    local: Local
+    local: LocalWeights
     past: Array  # From earlier blocks.
 
 
@@ -42,13 +44,17 @@ class History(eqx.Module):
     rows: tuple[Array, ...]  # For each term: (windows * rows of a block, *grid).
     # These have an entry for each term, or are empty in the direct history.
     clusters: tuple[Clusters, ...]
-    polynomial: tuple[Array | None, ...]
+    polynomial: tuple[Array | None, ...]  # See `Convolution.is_polynomial`.
     t_end: Array
     roughness: Array  # For each term: the largest interpolation error and kernel size so far.
 
     @staticmethod
     def start(
-        terms: Sequence[Term], steps: StepTable, like: Array, partition: Partition, fast: bool
+        terms: Sequence[Convolution],
+        steps: StepTable,
+        like: Array,
+        partition: Partition,
+        fast: bool,
     ) -> "tuple[History, Slots]":
         """The empty history for fields shaped `like`, and the slots of every block."""
         blocks = sum(partition.blocks)
@@ -65,7 +71,7 @@ class History(eqx.Module):
             test = functools.partial(
                 type(term).is_polynomial, steps=sum(partition.counts), basis=compression.basis
             )
-            polynomial.append(term.judge(test, t_end))
+            polynomial.append(term.measure(test, t_end))
         history = History(
             idle,
             real(np.zeros(windows)),
@@ -81,45 +87,53 @@ class History(eqx.Module):
         window = partition.segments if fast else np.minimum(np.arange(blocks), windows - 1)
         return history, Slots(jnp.asarray(window, jnp.uint32), tuple(merges))
 
-    def recall(self, terms: Sequence[Term], block: Block) -> "tuple[list[Recalled], History]":
-        def recall_one(term: Term, past: History, block: Block, *, index: int) -> Recalled:
-            ways = [functools.partial(way, term, index, block) for way in (past._pool, past._sum)]
-            return past._either(index, *ways)
+    def recall(
+        self, terms: Sequence[Convolution], block: Block
+    ) -> "tuple[list[SplitSum], History]":
+        def recall_one(term: Convolution, past: History, block: Block, *, index: int) -> SplitSum:
+            ways = [
+                functools.partial(way, term, index, block)
+                for way in (past._sum_as_one_cluster, past._sum)
+            ]
+            return past._if_polynomial(index, *ways)
 
         parts, roughness = [], []
         for index, term in enumerate(terms):
             own = term.collocated(block)
             parts.append(term.apply(functools.partial(recall_one, index=index), self, own))
             rough = functools.partial(self._roughness, term, index, own)
-            roughness.append(self._either(index, lambda: real([0, 0]), rough))
+            roughness.append(self._if_polynomial(index, lambda: real([0, 0]), rough))
         worst = jnp.maximum(self.roughness, jnp.stack(roughness))
         return parts, eqx.tree_at(lambda history: history.roughness, self, worst)
 
-    def _either(self, index: int, pooled: Callable[[], Any], summed: Callable[[], Any]) -> Any:
+    def _if_polynomial(
+        self, index: int, then: Callable[[], Result], otherwise: Callable[[], Result]
+    ) -> Result:
+        """Branch on whether one polynomial fits this term's kernel over the whole run."""
         polynomial = self.polynomial[index] if self.clusters else None
-        return summed() if polynomial is None else lax.cond(polynomial, pooled, summed)
+        return otherwise() if polynomial is None else lax.cond(polynomial, then, otherwise)
 
-    def _roughness(self, term: Term, index: int, block: Block) -> Array:
+    def _roughness(self, term: Convolution, index: int, block: Block) -> Array:
         if not self.clusters:
             return real([0, 0])
         clusters = self.clusters[index]
         test = functools.partial(type(term).roughness, basis=clusters.compression.basis)
-        return term.judge(test, block, *clusters.watched(block))
+        return term.measure(test, block, *clusters.lags_to_check(block))
 
-    def _window_weights(self, term: Term, offsets: Array) -> tuple[Array, Array]:
+    def _window_weights(self, term: Convolution, offsets: Array) -> tuple[Array, Array]:
         """The weights of the windows' rows, and the lags of their nodes: (targets, all) each."""
         lags = trailing(offsets, 2) + (self.ages[:, None] + self.steps.remaining())[None]
         everything = jnp.ones_like(lags[:, 0])
         weights = jax.vmap(term.weights, (0, 1, None), 1)(self.steps, lags, everything)
         return flat(weights), flat(lags)
 
-    def _sum(self, term: Term, index: int, block: Block) -> Recalled:
+    def _sum(self, term: Convolution, index: int, block: Block) -> SplitSum:
         total = term.combine(*self._window_weights(term, block.offsets), self.rows[index])
         if self.clusters:
             total += self.clusters[index].recall(term, block.offsets)
-        return Recalled(term.local(block), total)
+        return SplitSum(term.local(block), total)
 
-    def _pool(self, term: Term, index: int, block: Block) -> Recalled:
+    def _sum_as_one_cluster(self, term: Convolution, index: int, block: Block) -> SplitSum:
         """The sum through one cluster of the whole past, which takes few values of the kernel."""
         clusters, now = self.clusters[index], real([0])
         weights, near = self._window_weights(term, now)
@@ -132,12 +146,12 @@ class History(eqx.Module):
 
         moments = dot(cardinal(near) * weights, self.rows[index])
         moments += dot(cardinal(clusters.lags(now)), clusters.moments)
-        pool = Clusters(now, span[None], moments, clusters.compression)
+        whole = Clusters(now, span[None], moments, clusters.compression)
         local = term.polynomial_local(block, self.t_end, clusters.compression.basis)
-        return Recalled(local, pool.recall(term, block.offsets))
+        return SplitSum(local, whole.recall(term, block.offsets))
 
     def record(
-        self, terms: Sequence[Term], block: Block, rows: Sequence[Array], slots: Slots
+        self, terms: Sequence[Convolution], block: Block, rows: Sequence[Array], slots: Slots
     ) -> "History":
         """The history after `block`, whose terms left `rows`."""
         duration = block.steps.length.sum()
@@ -164,7 +178,7 @@ class History(eqx.Module):
         )
 
     @property
-    def faithful(self) -> Array:
+    def is_accurate(self) -> Array:
         """Whether every kernel was smooth enough for its clusters."""
         tolerance = 1e-4 if single_precision() else 1e-9
         return jnp.all(self.roughness[:, 0] <= tolerance * self.roughness[:, 1])
@@ -174,7 +188,7 @@ def _windows(partition: Partition, fast: bool) -> int:
     return len(partition.counts) if fast else sum(partition.blocks) - 1
 
 
-def stored_rows(terms: Sequence[Term], partition: Partition, fast: bool) -> int:
+def stored_rows(terms: Sequence[Convolution], partition: Partition, fast: bool) -> int:
     """The number of fields that a history holds, which is also its cost for each step."""
     total = sum(_windows(partition, fast) * term.row_count(partition.size) for term in terms)
     for term in terms if fast else ():

@@ -1,4 +1,10 @@
-"""Moments of a power of the lag over one step, free of cancellation."""
+"""Moments of a power of the lag over one step, free of cancellation.
+
+    mean = 1/2 integral_-1^1 w dxi,    tilt = 1/2 integral_-1^1 w xi dxi,
+
+where w = (1 - exponent) lag**-exponent, and lag = gap + size (1 - xi) / 2. The closed forms cancel
+when the step is far shorter than its lag, so a binomial series in size / lag is used there.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +16,9 @@ _SERIES_BELOW = 1 / 8
 
 
 def power_moments(exponent: Array, gap: Array, size: Array) -> tuple[Array, Array]:
-    """Means of `w` and of `w * xi` over a step that ends `gap` before the target.
+    """`mean` and `tilt`, for a step that ends `gap` before the target.
 
-    Here `w = (1 - exponent) * lag**-exponent`, and xi runs from -1 to 1 along the step. The
-    factor `1 - exponent` makes both regular, and zero, at exponent 1.
+    The factor `1 - exponent` in w makes both regular, and zero, at exponent 1.
     """
     middle = gap + size / 2
     spread = ratio(size / 2, middle)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxfrac._stepping.graded.blocks import Partition
 
 
-class Schedule(NamedTuple):
+class MergeSchedule(NamedTuple):
     slots: int
     # (blocks, 2): a slot, and the older one that merges into it and then takes the new cluster.
     merges: np.ndarray
@@ -30,7 +30,7 @@ class _Cluster:
 
 
 @functools.lru_cache(maxsize=32)
-def schedule(partition: Partition, longest: float) -> Schedule:
+def schedule(partition: Partition, longest: float) -> MergeSchedule:
     """Merge only when no slot is free, and add a slot only when no merge is allowed."""
     clusters: list[_Cluster] = []
     merges = []
@@ -67,4 +67,4 @@ def schedule(partition: Partition, longest: float) -> Schedule:
                 clusters.append(_Cluster(reused, segment, block - 1, block))
             else:
                 free.append(reused)
-    return Schedule(slots, np.array(merges))
+    return MergeSchedule(slots, np.array(merges))

@@ -1,12 +1,13 @@
 """Volterra terms by product integration.
 
-`lag**-theta` is integrated exactly against the piecewise-linear interpolant of kernel times
-solution. At theta = 0 that is the paper's trapezoid rule.
+    integral_0^t (t - s)**-theta K(x, t - s) v(s) ds = sum over nodes j of w_j K(x, t - t_j) v_j
+
+The weight w_j is the exact integral of (t - s)**-theta against the hat function of node j, and the
+target t is the last node. At theta = 0 that is the trapezoid rule, as in the paper.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,20 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfrac._core.aliases import PyTree
 from jaxfrac._core.containment import contained
 from jaxfrac._core.numerics import dot, power, ratio, real, scaled, single_precision, trailing
 from jaxfrac._model.fields import Formula, Perturbed
 from jaxfrac._stepping.graded.blocks import Block, StepTable
 
 from .chebyshev import Chebyshev
+from .interface import Compression, Convolution, LocalWeights, Result, SawtoothResponse
 from .power_law import binomial_series, power_moments
-from .term import Compression, Local, SawtoothResponse, Term
 
 # From weights and their lags to the weights times the kernel.
 _Weigh = Callable[[Array, Array], Array]
 
 
-class Volterra(Term):
+class Volterra(Convolution):
     """`factor * integral of lag**-singularity * kernel(*points, lag) * v`. None stands for 1."""
 
     singularity: Array | None
@@ -58,11 +60,11 @@ class Volterra(Term):
         rank = len(self.points)
         return trailing(weights, rank) * self.kernel(*self.points, trailing(lags, rank))
 
-    def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def apply(self, function: Callable[..., Result], *arguments: PyTree) -> Result:
         return contained(function, self, *arguments) if self.kernel else function(self, *arguments)
 
-    def judge(self, test: Callable[..., Any], *arguments: Any) -> Any:
-        return _judge(self, arguments, test=test)
+    def measure(self, test: Callable[..., Result], *arguments: PyTree) -> Result:
+        return _measure(self, arguments, test=test)
 
     def collocated(self, block: Block) -> Block:
         return block.at_upper_limit()
@@ -97,17 +99,17 @@ class Volterra(Term):
         own = trailing(block.to_targets, matrix.ndim - 2) * at_target[:, None]
         return matrix + own, at_nodes.sum(1) + at_target
 
-    def local(self, block: Block) -> Local:
+    def local(self, block: Block) -> LocalWeights:
         matrix, start = self._local(block, self._with_kernel)
         # `start` sums the kernel over the block, so it alone reports a value that is not finite.
-        return Local(jnp.where(jnp.isfinite(matrix), matrix, 0), start)
+        return LocalWeights(jnp.where(jnp.isfinite(matrix), matrix, 0), start)
 
-    def polynomial_local(self, block: Block, t_end: Array, basis: Chebyshev) -> Local:
+    def polynomial_local(self, block: Block, t_end: Array, basis: Chebyshev) -> LocalWeights:
         def weigh(weights: Array, lags: Array) -> Array:
             return jnp.moveaxis(weights[None] * basis.cardinal(lags / t_end), 0, -1)
 
         values = self._with_kernel(jnp.ones_like(basis.nodes), t_end * basis.nodes)
-        return Local(*(dot(part, values) for part in self._local(block, weigh)))
+        return LocalWeights(*(dot(part, values) for part in self._local(block, weigh)))
 
     def row_count(self, block_size: int) -> int:
         return block_size + 1
@@ -193,12 +195,16 @@ class Volterra(Term):
 
 
 @eqx.filter_custom_jvp
-def _judge(term: Volterra, arguments: tuple[Any, ...], *, test: Callable[..., Any]) -> Any:
+def _measure(
+    term: Volterra, arguments: tuple[PyTree, ...], *, test: Callable[..., PyTree]
+) -> PyTree:
     return test(term, *arguments)
 
 
-@_judge.def_jvp
-def _judge_jvp(primals: Any, tangents: Any, *, test: Callable[..., Any]) -> tuple[Any, Any]:
+@_measure.def_jvp
+def _measure_jvp(
+    primals: PyTree, tangents: PyTree, *, test: Callable[..., PyTree]
+) -> tuple[PyTree, PyTree]:
     """A smooth kernel can have a rough derivative, as `lag**beta` has at beta = 1, so test both."""
     term, arguments = lax.stop_gradient(primals)
     if term.kernel:

@@ -1,16 +1,19 @@
-"""What the history and the stepper ask of a term that remembers the past."""
+"""What the history and the stepper ask of a convolution: a Caputo or a Volterra term."""
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 from jax import Array, lax
 
+from jaxfrac._core.aliases import PyTree
 from jaxfrac._core.numerics import dot, real
 from jaxfrac._stepping.graded.blocks import Block, StepTable
 
 from .chebyshev import Chebyshev
+
+Result = TypeVar("Result")
 
 
 class Compression(NamedTuple):
@@ -23,7 +26,7 @@ class Compression(NamedTuple):
     longest: float = 1.0
 
 
-class Local(NamedTuple):
+class LocalWeights(NamedTuple):
     """A term's dependence on its own block: `matrix @ z + start * u_0 + carried * (u_0 - u_-1)`.
 
     u_0 is the value at the block's start, and u_-1 one step earlier. There are further axes for
@@ -42,7 +45,7 @@ class SawtoothResponse(NamedTuple):
     amplification: Array  # For a term on the Laplacian, per unit of its eigenvalue.
 
 
-class Term(eqx.Module):
+class Convolution(eqx.Module):
     """`factor` times a convolution in time, of u or of its Laplacian.
 
     Each block leaves rows of data behind. Recent rows are summed with their exact weights, and
@@ -62,11 +65,11 @@ class Term(eqx.Module):
         """Whether its weights come from a user's function."""
         return False
 
-    def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def apply(self, function: Callable[..., Result], *arguments: PyTree) -> Result:
         """`function(self, *arguments)`, through `contained` if it could meet a user's NaN."""
         return function(self, *arguments)
 
-    def judge(self, test: Callable[..., Any], *arguments: Any) -> Any:
+    def measure(self, test: Callable[..., Result], *arguments: PyTree) -> Result:
         """`test(self, *arguments)`, a measure of smoothness, which has no derivative."""
         return test(*lax.stop_gradient((self, *arguments)))
 
@@ -76,10 +79,10 @@ class Term(eqx.Module):
 
     @abc.abstractmethod
     def sawtooth_response(self, steps: StepTable) -> SawtoothResponse:
-        """At the worst point in space."""
+        """Its effect on stability, at the worst point in space; see `stabilise`."""
 
     @abc.abstractmethod
-    def local(self, block: Block) -> Local:
+    def local(self, block: Block) -> LocalWeights:
         """The contribution of a block to its own targets."""
 
     @abc.abstractmethod
@@ -121,6 +124,6 @@ class Term(eqx.Module):
         """Whether one cluster could hold the whole past. None if that would save little."""
         return None
 
-    def polynomial_local(self, block: Block, t_end: Array, basis: Chebyshev) -> Local:
+    def polynomial_local(self, block: Block, t_end: Array, basis: Chebyshev) -> LocalWeights:
         """`local`, from few values of the kernel. Valid if `is_polynomial`."""
         return self.local(block)
