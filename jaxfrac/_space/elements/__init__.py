@@ -1,0 +1,1 @@
+"""Spectral elements: a polynomial in each cell, joined by their fluxes."""

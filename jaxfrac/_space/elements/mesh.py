@@ -1,0 +1,217 @@
+"""The elements of a grid. An unknown is u itself, at a Gauss node of one element.
+
+Arrays come in two layouts. On the grid, they have a trailing axis for each axis of the domain. On
+the lines of one axis, that axis is moved to the end and split in two: (..., elements, nodes).
+Either way a coefficient has length one where it does not vary.
+
+A wall with storage adds a reservoir: one more unknown along that axis, which is u on the wall and
+is no part of the medium. Lines leave reservoirs out.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfrac._core.numerics import epsilon, leading, real
+from jaxfrac._space.interface import Data
+from jaxfrac._space.sampling import along, take
+
+from .reference import Reference, reference
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def broadcasting(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Let arrays of different ranks broadcast, even if the user has told JAX to refuse that."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*arguments, **options)
+
+    return wrapped
+
+
+class Extended(NamedTuple):
+    c: Array
+    data: Data | None
+
+
+class Mesh(eqx.Module):
+    edges: tuple[Array, ...]
+    degree: int = eqx.field(static=True)
+    periodic: tuple[bool, ...] = eqx.field(static=True)
+    reservoirs: tuple[tuple[bool, bool], ...] = eqx.field(static=True)
+    radial_power: int = eqx.field(static=True)
+
+    @property
+    def rank(self) -> int:
+        return len(self.edges)
+
+    @property
+    def element(self) -> Reference:
+        return reference(self.degree)
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        """Of elements."""
+        return tuple(edges.shape[-1] - 1 for edges in self.edges)
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The numbers of nodes."""
+        return tuple(count * (self.degree + 1) for count in self.counts)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(n + sum(ends) for n, ends in zip(self.sizes, self.reservoirs, strict=True))
+
+    def area(self, axis: int, place: Array) -> Array | None:
+        """Of the surface across an axis, or None for one. All geometry comes from here."""
+        if axis or not self.radial_power:
+            return None
+        half = (self.radial_power + 1) / 2
+        unit_sphere = 2 * math.pi**half / math.gamma(half)
+        return jnp.where(place > 0, unit_sphere * place**self.radial_power, 0)
+
+    def along_axis(self, axis: int) -> "Mesh":
+        """That axis alone."""
+        kept, power = slice(axis, axis + 1), 0 if axis else self.radial_power
+        return Mesh(
+            self.edges[kept], self.degree, self.periodic[kept], self.reservoirs[kept], power
+        )
+
+    def widths(self, axis: int) -> Array:
+        """(elements, 1)"""
+        return (self.edges[axis][1:] - self.edges[axis][:-1])[:, None]
+
+    def places(self, axis: int, fractions: np.ndarray) -> Array:
+        """(elements, fractions)"""
+        return self.edges[axis][:-1, None] + self.widths(axis) * real(fractions[None])
+
+    def nodes(self, axis: int) -> Array:
+        return self.places(axis, self.element.nodes).ravel()
+
+    def volumes(self, axis: int) -> Array:
+        """The quadrature weight of each node."""
+        lengths = (self.widths(axis) * real(self.element.weights[None])).ravel()
+        area = self.area(axis, self.nodes(axis))
+        return lengths if area is None else lengths * area
+
+    def locate(self, axis: int, place: Array) -> tuple[Array, Array]:
+        """The element that holds each place, and the fraction of its width. An edge looks up."""
+        edges = self.edges[axis]
+        method = "compare_all" if len(edges) <= 64 else "scan"
+        index = jnp.searchsorted(edges[1:-1], place, side="right", method=method)
+        low = edges[index]
+        return index, (place - low) / (edges[index + 1] - low)
+
+    def inside(self, place: Array, fraction: Array, width: Array) -> Array:
+        """Moved off its element's ends by rounding, so that a layer is read on its own side."""
+        margin = jnp.minimum(16 * epsilon() * (abs(place) / width + 1), self.element.nodes[0])
+        return place + lax.stop_gradient(
+            width * (jnp.clip(fraction, margin, 1 - margin) - fraction)
+        )
+
+    # The protocol `Basis`.
+
+    @property
+    def values_use_walls(self) -> bool:
+        return False
+
+    def points(self) -> tuple[Array, ...]:
+        points = []
+        for axis, (low, high) in enumerate(self.reservoirs):
+            edges, line = self.edges[axis], self.nodes(axis)
+            if low or high:
+                line = jnp.concatenate([edges[: int(low)], line, edges[len(edges) - high :]])
+            points.append(along(line, axis, self.rank))
+        return tuple(points)
+
+    def lift(self, data: Data) -> Data:
+        return data
+
+    def extend(self, c: Array, lifted: Data | None = None) -> Extended:
+        return Extended(c, lifted)
+
+    def values(self, extended: Extended) -> Array:
+        return extended.c
+
+    def coefficients(self, values: Array, lifted: Data | None = None) -> Array:
+        return values
+
+    # Between the layouts.
+
+    def to_lines(self, array: Array, axis: int) -> Array:
+        """From the grid, without reservoirs. The data of two walls become (..., 1, 2)."""
+        array = jnp.moveaxis(leading(array, max(array.ndim, self.rank)), axis - self.rank, -1)
+        count = self.counts[axis] if array.shape[-1] == self.sizes[axis] else 1
+        return array.reshape(*array.shape[:-1], count, -1)
+
+    def to_grid(self, array: Array, axis: int) -> Array:
+        array = leading(array, max(array.ndim, self.rank + 1))
+        return jnp.moveaxis(array.reshape(*array.shape[:-2], -1), -1, axis - self.rank)
+
+    def line_coordinates(self, axis: int) -> list[Array]:
+        """The coordinates of the nodes, on the lines of one axis."""
+        return [
+            self.to_lines(along(self.nodes(other), other, self.rank), axis)
+            for other in range(self.rank)
+        ]
+
+    def with_reservoirs(
+        self, array: Array, but: int | None = None, mode: str = "constant"
+    ) -> Array:
+        """An array on the nodes, padded for the reservoirs of every axis `but` one."""
+        for axis, (low, high) in enumerate(self.reservoirs):
+            if (low or high) and axis != but:
+                array = leading(array, max(array.ndim, self.rank))
+                shape = list(array.shape)
+                shape[axis - self.rank] = self.sizes[axis]
+                array = self._pad(jnp.broadcast_to(array, shape), axis, int(low), int(high), mode)
+        return array
+
+    def without_reservoirs(self, array: Array, but: int | None = None) -> Array:
+        for axis, (low, high) in enumerate(self.reservoirs):
+            if (low or high) and axis != but and array.shape[axis - self.rank] > 1:
+                array = take(array, int(low), low + self.sizes[axis], axis - self.rank)
+        return array
+
+    def in_reservoirs(self, array: Array, axis: int) -> Array:
+        """The outermost two layers of the grid, as (..., 1, 2) on the lines of an axis."""
+        array = jnp.moveaxis(self.without_reservoirs(array, but=axis), axis - self.rank, -1)
+        return jnp.stack([array[..., :1], array[..., -1:]], -1)
+
+    def joined(self, on_nodes: Array, on_walls: Array | None, axis: int) -> Array:
+        """Lines, and (..., 1, 2) values for their reservoirs if they have any, on the grid."""
+        array, (low, high) = self.to_grid(on_nodes, axis), self.reservoirs[axis]
+        if on_walls is None or not (low or high):
+            return array
+        walls, dim = jnp.broadcast_to(on_walls, (*on_nodes.shape[:-2], 1, 2)), axis - self.rank
+        walls = self.to_grid(walls, axis)
+        return jnp.concatenate(
+            [take(walls, 0, int(low), dim), array, take(walls, 2 - high, 2, dim)], dim
+        )
+
+    def _pad(self, array: Array, axis: int, low: int, high: int, mode: str) -> Array:
+        widths = [(0, 0)] * array.ndim
+        widths[axis - self.rank] = (low, high)
+        return jnp.pad(array, widths, mode)
+
+
+def both_ends(array: Array) -> Array:
+    """The first and last entries along the last axis, which stays if it has length one."""
+    return lax.slice_in_dim(array, 0, None, max(array.shape[-1] - 1, 1), array.ndim - 1)
+
+
+def pair(parts: Sequence[Array]) -> Array:
+    """Two arrays of shape (..., 1), for the low and the high end, as one of shape (..., 2)."""
+    return jnp.concatenate(jnp.broadcast_arrays(*parts), -1)

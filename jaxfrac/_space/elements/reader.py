@@ -1,0 +1,126 @@
+"""Reading a solution on elements.
+
+A snapshot holds u at the nodes and, for each axis, the offsets of the traces at every element's two
+ends. Along an axis, u is read from the polynomial through the nodes and both traces, so it is
+continuous and meets a held wall. The gradient is the scheme's own, so the flux is continuous too.
+"""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfrac._core.numerics import dot, real
+from jaxfrac._model.fields import Field, Medium
+from jaxfrac._space.interface import Snapshot, Stencil
+from jaxfrac._space.sampling import gather, nonlinear_diffusion
+
+from .line import NORMALS, real_product
+from .mesh import Mesh, both_ends, broadcasting
+from .nodal import in_element, read_field
+from .reference import lagrange
+
+
+class ElementReader(eqx.Module):
+    mesh: Mesh
+    diffusion: tuple[Field | None, ...]  # For each axis.
+    velocity: tuple[Field | None, ...]
+
+    @property
+    def domain(self) -> Array:
+        return jnp.stack([both_ends(edges) for edges in self.mesh.edges], -2)
+
+    def grid_points(self) -> list[Array]:
+        return [self.mesh.nodes(axis) for axis in range(self.mesh.rank)]
+
+    def nodes(self) -> list[Array]:
+        pairs = zip(self.mesh.edges, self.grid_points(), strict=True)
+        return [jnp.concatenate([edges[:1], nodes, edges[-1:]]) for edges, nodes in pairs]
+
+    def interpolate(
+        self, rows: Snapshot, in_time: Stencil, position: Sequence[Array], time: Array
+    ) -> Array:
+        return _Probe(self.mesh, rows, in_time, position).value()
+
+    def flux(
+        self, rows: Snapshot, in_time: Stencil, position: Sequence[Array], time: Array
+    ) -> tuple[Array, ...]:
+        mesh, probe = self.mesh, _Probe(self.mesh, rows, in_time, position)
+        u, point, components = probe.value(), probe.inside(), []
+        for axis, (p, q) in enumerate(zip(self.diffusion, self.velocity, strict=True)):
+            flux = read_field(mesh, q, point, time) * u if q else jnp.zeros_like(u)
+            if isinstance(p, Medium):
+                flux -= nonlinear_diffusion(p, point, u, time) * probe.gradient(axis)
+            elif p:
+                flux -= read_field(mesh, p, point, time) * probe.gradient(axis)
+            components.append(flux)
+        return tuple(components)
+
+    def integral(self, u: Array) -> Array:
+        for axis in reversed(range(self.mesh.rank)):
+            u = dot(u, self.mesh.volumes(axis))
+        return u
+
+    def haar_coefficients(self, rows: Snapshot) -> Array | None:
+        return None
+
+    def tails(self, rows: Snapshot) -> tuple[Array, ...]:
+        """For each axis, (rows, elements): how much of u each element fails to resolve.
+
+        It is the larger of the last two Legendre coefficients along that axis, or an offset if that
+        is larger still: a layer at a wall may be too thin for any node to see. Beyond 1D it is the
+        maximum over the other axes.
+        """
+        mesh, tails = self.mesh, []
+        for axis, offsets in enumerate(rows.walls):
+            u = mesh.to_lines(rows.u, axis)
+            sizes = abs(real_product(u - u[..., :1], mesh.element.tail)).max(-1)
+            if offsets is not None:
+                offsets = jnp.moveaxis(offsets, axis - mesh.rank, -1)
+                sizes = jnp.maximum(sizes, abs(offsets).reshape(*sizes.shape, 2).max(-1))
+            tails.append(sizes.max(tuple(range(-mesh.rank, -1))))
+        return tuple(tails)
+
+
+class _Probe:
+    """Snapshots, at a flat list of positions."""
+
+    def __init__(
+        self, mesh: Mesh, rows: Snapshot, in_time: Stencil, position: Sequence[Array]
+    ) -> None:
+        self.mesh, self.rows, self.in_time, self.position = mesh, rows, in_time, position
+        located = [mesh.locate(axis, place) for axis, place in enumerate(position)]
+        self.indices, self.fractions = zip(*located, strict=True)
+        self.weights = [lagrange(mesh.element.nodes, fraction) for fraction in self.fractions]
+
+    def value(self) -> Array:
+        total = self._sum(self.rows.u, 0, self.weights[0])
+        for axis, offsets in enumerate(self.rows.walls):
+            if offsets is not None:
+                shapes = lagrange(self.mesh.element.nodes_and_ends, self.fractions[axis])
+                total += self._sum(offsets, axis, both_ends(shapes))
+        return total
+
+    @broadcasting
+    def gradient(self, axis: int) -> Array:
+        element = self.mesh.element
+        slope = self._sum(self.rows.u, axis, real_product(self.weights[axis], element.derivative.T))
+        shapes = both_ends(lagrange(element.flux_nodes, self.fractions[axis]))
+        slope += self._sum(self.rows.walls[axis], axis, shapes * real(NORMALS / element.end_weight))
+        return slope / self._width(axis)
+
+    def inside(self) -> list[Array]:
+        """The position, where coefficients are read."""
+        return [
+            self.mesh.inside(place, self.fractions[axis], self._width(axis))
+            for axis, place in enumerate(self.position)
+        ]
+
+    def _width(self, axis: int) -> Array:
+        return self.mesh.widths(axis)[self.indices[axis], 0]
+
+    def _sum(self, array: Array, axis: int, weights: Array) -> Array:
+        """With these weights along one axis, and by interpolation along the others."""
+        every_weight = [*self.weights[:axis], weights, *self.weights[axis + 1 :]]
+        return gather(array, [self.in_time, *map(in_element, self.indices, every_weight)])

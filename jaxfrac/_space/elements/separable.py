@@ -1,0 +1,111 @@
+"""The structured solve: modes along all axes but at most one, and condensation along that one.
+
+It is exact when nothing flows or varies except along that axis, as in layers and round a well.
+Otherwise it solves the problem averaged over the other axes, which preconditions an iteration.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfrac._core.numerics import leading
+from jaxfrac._space.interface import LinearMap
+from jaxfrac._space.linear.modes import Modes, transform
+from jaxfrac._space.sampling import along
+
+from .condensation import Condensed
+from .line import Line
+from .mesh import Mesh, broadcasting
+
+
+def decoupled_axes(
+    shift: Array, lines: Sequence[Line | None], uniform: Sequence[bool]
+) -> list[bool]:
+    """Whether the modes of each axis are independent of each other."""
+    rank = len(lines)
+
+    def varies(line: Line | None, own: int, axis: int) -> bool:
+        if line is None:
+            return False
+        if own == axis:
+            return line.diffusion.shape[-2:] != (1, 1)
+        dim = axis - (axis > own) - (rank + 1)
+        return any(part.ndim >= -dim and part.shape[dim] > 1 for part in jax.tree.leaves(line))
+
+    return [
+        is_uniform
+        and shift.shape[axis - rank] == 1
+        and not any(varies(line, own, axis) for own, line in enumerate(lines))
+        for axis, is_uniform in enumerate(uniform)
+    ]
+
+
+@broadcasting
+def separable_inverse(
+    mesh: Mesh,
+    shift: Array,
+    lines: Sequence[Line | None],
+    modes: Sequence[Modes],
+    uniform: Sequence[bool],
+    transposed: bool,
+) -> LinearMap:
+    direct = _direct_axis(mesh, decoupled_axes(shift, lines, uniform), uniform)
+    others = tuple(axis for axis in range(mesh.rank) if axis != direct)
+
+    def mean(array: Array) -> Array:
+        return array.mean(others, keepdims=True) if others else array
+
+    symbol = mean(shift)
+    for axis in others:
+        if (line := lines[axis]) is not None:
+            diffusion = mesh.to_grid(line.diffusion.mean((-2, -1), keepdims=True), axis)
+            diffusion = mean(mesh.with_reservoirs(diffusion))
+            symbol += diffusion * along(modes[axis].rates, axis, mesh.rank)
+    between = _along_lines(mesh, direct, lines, symbol, transposed)
+
+    def inverse(rhs: Array) -> Array:
+        for axis in others:
+            analysis, synthesis, _ = modes[axis]
+            rhs = transform(rhs, synthesis.T if transposed else analysis, axis)
+        solution = between(rhs)
+        for axis in others:
+            analysis, synthesis, _ = modes[axis]
+            solution = transform(solution, analysis.T if transposed else synthesis, axis)
+        return solution
+
+    return inverse
+
+
+def _along_lines(
+    mesh: Mesh, axis: int | None, lines: Sequence[Line | None], symbol: Array, transposed: bool
+) -> LinearMap:
+    """The inverse of one axis's transport, averaged over the others, plus `symbol`."""
+    if axis is None or (line := lines[axis]) is None:
+        return lambda rhs: rhs / symbol
+    across = tuple(range(mesh.rank - 1))
+    if across:
+        line = jax.tree.map(lambda part: leading(part, mesh.rank + 1).mean(across), line)
+    low, high = mesh.reservoirs[axis]
+
+    def split(array: Array) -> tuple[Array, Array | None]:
+        """The other axes hold modes, among which there are no reservoirs to leave out."""
+        if not (low or high):
+            return mesh.to_lines(array, axis), None
+        array = jnp.moveaxis(array, axis, -1)
+        array = jnp.broadcast_to(array, (*array.shape[:-1], mesh.shape[axis]))
+        inner = array[..., int(low) : low + mesh.sizes[axis]]
+        on_walls = jnp.stack([array[..., :1], array[..., -1:]], -1)
+        return inner.reshape(*inner.shape[:-1], line.count, -1), on_walls
+
+    condensed = Condensed.of(line, *split(symbol))
+    return lambda rhs: mesh.joined(*condensed.solve(*split(rhs), transposed), axis)
+
+
+def _direct_axis(mesh: Mesh, decoupled: Sequence[bool], uniform: Sequence[bool]) -> int | None:
+    """The axis that its modes would serve worst, or None if modes serve all."""
+    if mesh.rank == 1:
+        return 0
+    faults = [(any(mesh.reservoirs[k]), not decoupled[k], not uniform[k]) for k in range(mesh.rank)]
+    return faults.index(max(faults)) if any(max(faults)) else None
