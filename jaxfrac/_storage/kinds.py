@@ -4,6 +4,7 @@ A new class needs one line here. A label never changes, even if its class is ren
 """
 
 from jaxfrac._core.arguments import Absent, Name
+from jaxfrac._core.internals.operations import Body, Operation
 from jaxfrac._core.internals.program import Program
 from jaxfrac._fitting.data.observations import Observations
 from jaxfrac._fitting.report.result import FitResult
@@ -60,6 +61,8 @@ KINDS: dict[str, type] = {
     "Drift": fields.Drift,
     "Formula": fields.Formula,
     "Program": Program,
+    "Body": Body,
+    "Operation": Operation,
     # Spaces, and their readers
     "FiniteDifference": FiniteDifference,
     "Haar": Haar,
