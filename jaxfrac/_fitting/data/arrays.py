@@ -1,22 +1,23 @@
 """From what a user passes as measurements to float arrays of one shape."""
 
 import warnings
-from typing import Any
 
-import jax
 import numpy as np
+
+from jaxfrac._core.internals import is_tracer
 
 COORDINATES = ("t", "x", "y", "z")
 
 
-def as_floats(name: str, value: Any) -> np.ndarray:
+def as_floats(name: str, value: object) -> np.ndarray:
     """A float64 copy of `value`, with NaN for every kind of missing entry."""
-    if isinstance(value, jax.core.Tracer):
+    if is_tracer(value):
         raise TypeError(f"{name} is traced. Build Observations outside jit, vmap and grad.")
     try:
         # NumPy would drop the masks of a list of masked frames.
-        masked = isinstance(value, list | tuple) and np.ma.MaskedArray in set(map(type, value))
-        array = np.ma.stack(value) if masked else np.ma.asarray(np.asanyarray(value))
+        frames = value if isinstance(value, list | tuple) else ()
+        masked = np.ma.MaskedArray in set(map(type, frames))
+        array = np.ma.stack(frames) if masked else np.ma.asarray(np.asanyarray(value))
     except ValueError:
         raise ValueError(f"{name} has rows of unequal length. Pad them with None.") from None
     if array.dtype.kind in "mM":
@@ -30,7 +31,7 @@ def as_floats(name: str, value: Any) -> np.ndarray:
     return np.ma.filled(array.astype(float), np.nan)
 
 
-def _as_float(name: str, entry: Any) -> float:
+def _as_float(name: str, entry: object) -> float:
     # Recognised by name, so that pandas stays optional.
     if entry is None or type(entry).__name__ == "NAType":
         return np.nan

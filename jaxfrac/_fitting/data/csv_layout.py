@@ -1,4 +1,4 @@
-"""Where a table starts, what parts its cells, and which of its columns are wanted."""
+"""Where a table starts, what separates its cells, and which of its columns are wanted."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -56,7 +56,7 @@ def from_header(lines: list[str], wanted: Wanted) -> Layout | None:
     for header in find_headers(lines, names, in_full=True)[:1] + headers:
         if suits(header):
             return layout_of(header)
-    # People type a header with commas above rows that a program parted by blanks.
+    # People type a header with commas above rows that a program separated by blanks.
     for layout in map(layout_of, headers):
         if separator := _fitting_separator(layout, _sample(lines[layout.header_line :])):
             return layout._replace(separator=separator)

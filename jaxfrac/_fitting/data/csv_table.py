@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .csv_cells import Cells
 from .csv_header import SPACES, explain_absence
 from .csv_layout import Layout, Wanted, from_columns, from_header
 from .csv_numbers import Cell, detect_decimal, is_missing, looks_numeric, parse, proven_marks
-from .csv_text import readings
+from .csv_rows import Rows
+from .csv_text import decodings
 
 _SEARCHED_LINES = 1000
 _SAMPLED_ROWS = 100
 _STARTS_LIKE_A_VALUE = re.compile(r"(?!1/\D)[-+\u2212<>~=.,\s]*(\d|#|inf)", re.IGNORECASE)
 
 
-class Table(NamedTuple):
+class Columns(NamedTuple):
     values: dict[str, np.ndarray]  # of shape (rows, columns), with NaN where one is missing
     lines: np.ndarray  # of each row
 
@@ -31,7 +31,7 @@ def read_table(
     columns: Sequence[str] | None,
     decimal: str | None,
     encoding: str | None,
-) -> Table:
+) -> Columns:
     """For each key of `wanted`, the columns of those names, in the header or in `columns`."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
@@ -39,16 +39,16 @@ def read_table(
     try:
         text, layout = _locate_table(content, wanted, columns, encoding)
         below = text.split("\n", layout.header_line)[layout.header_line :]
-        cells = Cells("".join(below), layout)
-        _drop_headings(cells, layout)
+        rows = Rows("".join(below), layout)
+        _drop_headings(rows, layout)
         if columns:
-            _check_column_count(cells, layout, decimal)
-        _check_widths(cells, layout)
-        numbers = _numbers(cells, layout, decimal)
+            _check_column_count(rows, layout, decimal)
+        _check_widths(rows, layout)
+        numbers = _numbers(rows, layout, decimal)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
     values = {k: np.column_stack([numbers[i] for i in v]) for k, v in layout.positions.items()}
-    return Table(values, cells.lines)
+    return Columns(values, rows.lines)
 
 
 def _locate_table(
@@ -57,24 +57,24 @@ def _locate_table(
     def head(text: str) -> list[str]:
         return text.split("\n", _SEARCHED_LINES)[:_SEARCHED_LINES]
 
-    for text in readings(content, encoding):
+    for text in decodings(content, encoding):
         if columns:
             return text, from_columns(head(text), wanted, columns)
         if layout := from_header(head(text), wanted):
             return text, layout
-    raise ValueError(explain_absence(head(next(readings(content, encoding))), wanted))
+    raise ValueError(explain_absence(head(next(decodings(content, encoding))), wanted))
 
 
-def _drop_headings(cells: Cells, layout: Layout) -> None:
+def _drop_headings(rows: Rows, layout: Layout) -> None:
     """Skip a row of units below a header, or all the text above a table that has no header."""
     if layout.header_line:
-        if len(cells) and _is_text(cells.row(0)):
-            cells.drop(0)
+        if len(rows) and _is_text(rows.row(0)):
+            rows.drop(0)
     else:
-        rows = map(cells.row, range(len(cells)))
-        data = (i for i, row in enumerate(rows) if not (_is_text(row) or _is_heading(row, layout)))
-        cells.drop(range(next(data, len(cells))))
-    if not len(cells):
+        every = map(rows.row, range(len(rows)))
+        data = (i for i, row in enumerate(every) if not (_is_text(row) or _is_heading(row, layout)))
+        rows.drop(range(next(data, len(rows))))
+    if not len(rows):
         where = f" below the header in line {layout.header_line}" * bool(layout.header_line)
         raise ValueError(f"there are no rows of data{where}.")
 
@@ -97,33 +97,33 @@ def _is_heading(row: list[str], layout: Layout) -> bool:
     return bool(starts_with_word) and layout.wanted[0] == 0 and (differs or is_corner)
 
 
-def _check_column_count(cells: Cells, layout: Layout, decimal: str | None) -> None:
-    width, counts, extents = len(layout.names), cells.counts, cells.extents
+def _check_column_count(rows: Rows, layout: Layout, decimal: str | None) -> None:
+    width, counts, extents = len(layout.names), rows.counts, rows.extents
     too_many = counts.max() < width or extents.max() <= layout.wanted[-1]
     if too_many or extents.min() > width:
-        found = cells.row(0)[: extents.max()]
+        found = rows.row(0)[: extents.max()]
         raise ValueError(
-            f"columns has {width} name{'s' * (width != 1)}, but line {cells.lines[0]} has the "
+            f"columns has {width} name{'s' * (width != 1)}, but line {rows.lines[0]} has the "
             f"{len(found)} cell{'s' * (len(found) != 1)} {found}. Give one name for each column, "
             "and None to skip one."
         )
-    if width == 1 and not decimal and cells.has(","):
+    if width == 1 and not decimal and rows.has(","):
         raise ValueError(
             "columns has 1 name, but the rows hold commas. Give one name for each column, or "
             "pass decimal=','."
         )
 
 
-def _check_widths(cells: Cells, layout: Layout) -> None:
+def _check_widths(rows: Rows, layout: Layout) -> None:
     """Refuse a row whose cells may have slipped into other columns."""
-    width, counts = len(layout.names), cells.counts
+    width, counts = len(layout.names), rows.counts
     needed = width if layout.separator == SPACES else layout.wanted[-1] + 1
     # Only a trailing column of text, such as a remark, may be left off.
-    if doubtful := range(max(needed, counts.min()), min(width, cells.extents.max())):
-        texts = cells.texts(doubtful)
+    if doubtful := range(max(needed, counts.min()), min(width, rows.extents.max())):
+        texts = rows.texts(doubtful)
         needed = max([needed, *(i + 1 for i in doubtful if any(map(looks_numeric, texts[i])))])
-    for index in np.flatnonzero((counts < needed) | (cells.extents > width)).tolist():
-        row = cells.row(index)
+    for index in np.flatnonzero((counts < needed) | (rows.extents > width)).tolist():
+        row = rows.row(index)
         if len(row) < needed:
             cure = "Keep every separator, and write NaN for a missing value."
         elif any(row[width:]) and layout.separator == ",":
@@ -134,44 +134,44 @@ def _check_widths(cells: Cells, layout: Layout) -> None:
             continue
         source = f"the header in line {layout.header_line}" if layout.header_line else "columns="
         raise ValueError(
-            f"line {cells.lines[index]} has the cells {row}, but {source} has the columns "
+            f"line {rows.lines[index]} has the cells {row}, but {source} has the columns "
             f"{layout.names}. {cure} To skip the line, start it with '# '."
         )
 
 
-def _numbers(cells: Cells, layout: Layout, decimal: str | None) -> dict[int, np.ndarray]:
+def _numbers(rows: Rows, layout: Layout, decimal: str | None) -> dict[int, np.ndarray]:
     """pandas converts the plain columns. Any other is read cell by cell, or refused."""
-    mark = decimal or _evident_decimal(cells, layout)
-    numbers = cells.numbers(layout.wanted, mark) if mark else {}
+    mark = decimal or _evident_decimal(rows, layout)
+    numbers = rows.numbers(layout.wanted, mark) if mark else {}
     rest = [i for i in layout.wanted if i not in numbers]
     if not rest:
         return numbers
-    columns = _labelled(cells, layout, rest)
+    columns = _labelled(rows, layout, rest)
     other = "," if mark == "." else "."
     if not mark or (not decimal and any(other in c.text for i in rest for c in columns[i])):
-        numbers, columns = {}, _labelled(cells, layout, layout.wanted)
+        numbers, columns = {}, _labelled(rows, layout, layout.wanted)
         everything = [cell for column in columns.values() for cell in column]
-        mark = detect_decimal(everything, _all_texts(cells), layout.separator)
+        mark = detect_decimal(everything, _all_texts(rows), layout.separator)
     return numbers | {i: np.array([parse(cell, mark) for cell in columns[i]]) for i in columns}
 
 
-def _labelled(cells: Cells, layout: Layout, positions: list[int]) -> dict[int, list[Cell]]:
-    lines = cells.lines.tolist()
+def _labelled(rows: Rows, layout: Layout, positions: list[int]) -> dict[int, list[Cell]]:
+    lines = rows.lines.tolist()
     return {
         i: [Cell(line, layout.names[i], text) for line, text in zip(lines, texts, strict=True)]
-        for i, texts in cells.texts(positions).items()
+        for i, texts in rows.texts(positions).items()
     }
 
 
-def _all_texts(cells: Cells) -> Iterator[str]:
-    for texts in cells.texts(range(cells.counts.max())).values():
+def _all_texts(rows: Rows) -> Iterator[str]:
+    for texts in rows.texts(range(rows.counts.max())).values():
         yield from texts
 
 
-def _evident_decimal(cells: Cells, layout: Layout) -> str | None:
+def _evident_decimal(rows: Rows, layout: Layout) -> str | None:
     """The decimal mark, if it needs no more than a sample of the rows to tell."""
-    if not cells.has(",") and (layout.separator == "," or not cells.has(".")):
+    if not rows.has(",") and (layout.separator == "," or not rows.has(".")):
         return "."
-    rows = map(cells.row, range(0, len(cells), len(cells) // _SAMPLED_ROWS + 1))
-    marks = proven_marks(row[i] for row in rows for i in layout.wanted)
+    sample = map(rows.row, range(0, len(rows), len(rows) // _SAMPLED_ROWS + 1))
+    marks = proven_marks(row[i] for row in sample for i in layout.wanted)
     return marks.pop() if len(marks) == 1 else None

@@ -21,7 +21,7 @@ _BINARY_FORMATS = {
 }
 
 
-def readings(content: bytes, encoding: str | None) -> Iterator[str]:
+def decodings(content: bytes, encoding: str | None) -> Iterator[str]:
     """The text, with Unix line ends, in each encoding that it may have, the likeliest first.
 
     Numbers are the same in every code page, so the caller can tell the right one by finding its

@@ -2,18 +2,21 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .arrays import COORDINATES, as_floats, broadcast, warn_of_shared_axis
-from .csv_request import interpret
+from .csv_arguments import select_columns
 from .csv_table import read_table
 from .missing_codes import likely_codes
 
 Column = str | float | Sequence[str] | Sequence[float] | np.ndarray
+# Numbers in any nesting, with None for one that is missing.
+Measured: TypeAlias = ArrayLike | Sequence["Measured | None"]
 
 _PLACES_NAMED = 5
 
@@ -58,7 +61,14 @@ class Observations:
     _given: dict[str, np.ndarray]  # the coordinates as given, those of missing measurements too
 
     def __init__(
-        self, *, t: Any, x: Any, y: Any = None, u: Any, sigma: Any = None, z: Any = None
+        self,
+        *,
+        t: Measured,
+        x: Measured,
+        y: Measured | None = None,
+        u: Measured,
+        sigma: Measured | None = None,
+        z: Measured | None = None,
     ) -> None:
         self._store({"t": t, "x": x, "y": y, "z": z, "u": u, "sigma": sigma})
 
@@ -98,19 +108,20 @@ class Observations:
 
             `Observations.from_csv("wells.txt", columns=("t", "u", "u"), x=[30, 90])`
         """
-        request = interpret({"t": t, "x": x, "y": y, "z": z, "u": u, "sigma": sigma}, columns)
-        values, lines = read_table(path, request.names, request.columns, decimal, encoding)
-        if not request.is_wide:
+        given: dict[str, object] = {"t": t, "x": x, "y": y, "z": z, "u": u, "sigma": sigma}
+        selection = select_columns(given, columns)
+        values, lines = read_table(path, selection.names, selection.columns, decimal, encoding)
+        if not selection.is_wide:
             values = {key: column[:, 0] for key, column in values.items()}
         observations = cls.__new__(cls)
         try:
-            observations._store(request.numbers | values, lines, f"{os.fspath(path)}: ")
+            observations._store(selection.numbers | values, lines, f"{os.fspath(path)}: ")
         except ValueError as error:
             raise ValueError(f"{os.fspath(path)}: {error}") from None
         return observations
 
     def _store(
-        self, given: dict[str, Any], lines: np.ndarray | None = None, file: str = ""
+        self, given: Mapping[str, object], lines: np.ndarray | None = None, file: str = ""
     ) -> None:
         """`lines` gives the file's line for each index along the first axis."""
         if given.get("z") is not None and given.get("y") is None:
@@ -126,11 +137,11 @@ class Observations:
         if lines is None:
             warn_of_shared_axis(arrays, stacklevel=3)
 
-        fields: dict[str, Any] = {"y": None, "z": None, "sigma": None}
+        fields: dict[str, np.ndarray | None] = {"y": None, "z": None, "sigma": None}
         for name, column in columns.items():
-            fields[name] = column[kept]
-            fields[name].flags.writeable = False
-            if name != "sigma" and (codes := likely_codes(fields[name], name != "u")):
+            fields[name] = values = column[kept]
+            values.flags.writeable = False
+            if name != "sigma" and (codes := likely_codes(values, name != "u")):
                 places = _places(name, kept & np.isin(column, codes), lines)
                 warnings.warn(file + _describe_codes(name, codes, places), RuntimeWarning, 3)
         coordinates = {name: arrays[name] for name in COORDINATES if name in arrays}

@@ -1,19 +1,19 @@
 """What the arguments of `from_csv` ask of a file."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 
-class Request(NamedTuple):
+class Selection(NamedTuple):
     names: dict[str, list[str]]  # the columns for each of t, x, u and so on
-    numbers: dict[str, Any]  # the values that are not in the file
+    numbers: dict[str, object]  # the values that are not in the file
     columns: list[str] | None  # the user's names for all the file's columns
     is_wide: bool  # u has a column for each sensor
 
 
-def interpret(given: dict[str, Any], columns: Sequence[str | None] | None) -> Request:
+def select_columns(given: dict[str, object], columns: Sequence[str | None] | None) -> Selection:
     """Check the arguments against each other, before the file is opened."""
     names = {key: found for key, value in given.items() if (found := _as_names(key, value))}
     if "u" not in names:
@@ -31,17 +31,17 @@ def interpret(given: dict[str, Any], columns: Sequence[str | None] | None) -> Re
         counts = {key: sum(map(labels.count, found)) for key, found in names.items()}
     is_wide = counts["u"] > 1 or not isinstance(given["u"], str)
     for key in counts | numbers:
-        shape = (counts[key],) if key in counts else np.shape(numbers[key])
+        shape = (counts[key],) if key in counts else np.asarray(numbers[key]).shape
         allowed = [(), (counts["u"],), *[(1,)] * (key in counts)]
         if (is_wide or key in counts) and shape not in allowed:
             raise ValueError(
                 f"u has {counts['u']} column{'s' * (counts['u'] != 1)}, but {key} has "
                 f"{np.prod(shape)}. Give one {key} for each column of u, or one for all."
             )
-    return Request(names, numbers, labels, is_wide)
+    return Selection(names, numbers, labels, is_wide)
 
 
-def _as_names(key: str, value: Any) -> list[str] | None:
+def _as_names(key: str, value: object) -> list[str] | None:
     if isinstance(value, str):
         return [value]
     items = list(value) if np.iterable(value) and not isinstance(value, bytes) else []
@@ -55,7 +55,7 @@ def _as_names(key: str, value: Any) -> list[str] | None:
     return named or None
 
 
-def _as_labels(columns: Any) -> list[str]:
+def _as_labels(columns: Sequence[str | None]) -> list[str]:
     ordered = np.iterable(columns) and not isinstance(columns, str | set | frozenset | dict)
     labels = list(columns) if ordered else []
     if not labels or not all(label is None or isinstance(label, str) for label in labels):
@@ -66,7 +66,9 @@ def _as_labels(columns: Any) -> list[str]:
     return [str(label or "") for label in labels]
 
 
-def _check_labels(labels: list[str], names: dict[str, list[str]], numbers: dict[str, Any]) -> None:
+def _check_labels(
+    labels: list[str], names: dict[str, list[str]], numbers: dict[str, object]
+) -> None:
     for key, found in names.items():
         for name in found:
             if name not in labels:

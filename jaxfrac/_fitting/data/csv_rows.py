@@ -1,10 +1,9 @@
-"""The cells of a table. Rows are handled in bulk, and Python sees only those that stand out."""
+"""A table's rows, split into cells by NumPy and pandas. Python loops only over the odd ones."""
 
 import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -14,13 +13,13 @@ from .csv_header import SPACES, is_comment
 from .csv_layout import Layout, remark_pattern
 from .csv_numbers import MISSING_SPELLINGS, looks_numeric, tidy
 
-# Once quotation marks are resolved, cells are parted by ASCII's unit separator.
-_PARTITION = "\x1f"
-_UNIT, _NEWLINE, _BLANK = ord(_PARTITION), ord("\n"), ord(" ")
+# Once quotation marks are resolved, cells are delimited by ASCII's unit separator.
+_DELIMITER = "\x1f"
+_UNIT, _NEWLINE, _BLANK = ord(_DELIMITER), ord("\n"), ord(" ")
 _WIDE_BLANKS = [blank for blank in map(chr, range(0x80, 0x3001)) if blank.isspace()]
 
 
-class Cells:
+class Rows:
     """The rows below a header that are neither empty nor comments.
 
     Attributes:
@@ -30,13 +29,13 @@ class Cells:
     """
 
     def __init__(self, body: str, layout: Layout) -> None:
-        body = _without_comments(body + "\n", layout).replace(_PARTITION, "\ufffd")
+        body = _without_comments(body + "\n", layout).replace(_DELIMITER, "\ufffd")
         if "\0" in body:  # Padding at a cell's end. Elsewhere it would cut a number short.
             body = re.sub(r'\0+(?![^\s,;|"])', "", body).replace("\0", "\ufffd")
         if not body.isascii():
             body = _with_plain_blanks(body, layout.separator)
-        data = _parted_with_plain_quotes(body, layout) if '"' in body else _parted(body, layout)
-        self._data, lines = (data, None) if data else _parted_with_any_quotes(body, layout)
+        data = _split_with_plain_quotes(body, layout) if '"' in body else _split(body, layout)
+        self._data, lines = (data, None) if data else _split_with_any_quotes(body, layout)
         codes = np.frombuffer(self._data, np.uint8)
         ends = np.flatnonzero((codes == _UNIT) | (codes == _NEWLINE)) + 1
         starts = np.append(0, ends[:-1])
@@ -69,7 +68,7 @@ class Cells:
 
     def row(self, index: int) -> list[str]:
         start, end = self._offsets[self._records[index] :][:2]
-        return [tidy(cell) for cell in self._data[start : end - 1].decode().split(_PARTITION)]
+        return [tidy(cell) for cell in self._data[start : end - 1].decode().split(_DELIMITER)]
 
     def drop(self, indices: int | Sequence[int]) -> None:
         self._records = np.delete(self._records, indices)
@@ -80,7 +79,7 @@ class Cells:
 
     def numbers(self, positions: Sequence[int], decimal: str) -> dict[int, np.ndarray]:
         """Those of these columns that hold only plain finite numbers and missing values."""
-        options: dict[str, Any] = {"na_values": MISSING_SPELLINGS, "keep_default_na": False}
+        options: dict[str, object] = {"na_values": MISSING_SPELLINGS, "keep_default_na": False}
         major, minor = map(int, require("pandas", "data").__version__.split(".")[:2])
         if (major, minor) < (3, 1):  # Their default can be off in the last digit.
             options["float_precision"] = "round_trip"
@@ -90,12 +89,12 @@ class Cells:
             if column.dtype.kind in "if" and not np.isinf(column).any()
         }
 
-    def _read(self, positions: Sequence[int], **options: Any) -> dict[int, np.ndarray]:
+    def _read(self, positions: Sequence[int], **options: object) -> dict[int, np.ndarray]:
         start, width = self._records[0], max(self._all_counts.max(), max(positions) + 1)
-        header = _PARTITION.join(map(str, range(width))).encode() + b"\n"
+        header = _DELIMITER.join(map(str, range(width))).encode() + b"\n"
         table = require("pandas", "data").read_csv(
             io.BytesIO(header + self._data[self._offsets[start] :]),
-            sep=_PARTITION,
+            sep=_DELIMITER,
             usecols=list(positions),
             quoting=csv.QUOTE_NONE,
             index_col=False,
@@ -146,26 +145,26 @@ def _label(comment: str, layout: Layout) -> str | None:
 
 
 def _with_plain_blanks(body: str, separator: str) -> str:
-    """Where blanks part the cells, any blank will do. Elsewhere, one may group thousands."""
+    """Where blanks separate the cells, any blank will do. Elsewhere, one may group thousands."""
     for blank in filter(body.__contains__, _WIDE_BLANKS):
         body = re.sub(blank if separator == SPACES else rf"{blank}(?!\d)", " ", body)
     return body
 
 
-def _parted(body: str, layout: Layout) -> bytes:
+def _split(body: str, layout: Layout) -> bytes:
     """A record for each line."""
     if layout.separator != SPACES:
-        return body.replace(layout.separator, _PARTITION).encode()
-    data = body.encode().translate(bytes.maketrans(b" \t\v\f", _PARTITION.encode() * 4))
+        return body.replace(layout.separator, _DELIMITER).encode()
+    data = body.encode().translate(bytes.maketrans(b" \t\v\f", _DELIMITER.encode() * 4))
     codes = np.frombuffer(data, np.uint8)
     blank = codes == _UNIT
     spare = blank & np.append(True, (blank | (codes == _NEWLINE))[:-1])
     if spare.any():
         data = codes[~spare].tobytes()
-    return data.replace(f"{_PARTITION}\n".encode(), b"\n")
+    return data.replace(f"{_DELIMITER}\n".encode(), b"\n")
 
 
-def _parted_with_plain_quotes(body: str, layout: Layout) -> bytes | None:
+def _split_with_plain_quotes(body: str, layout: Layout) -> bytes | None:
     """The same, if each pair of quotation marks encloses a whole cell on one line."""
     codes = np.frombuffer(body.encode(), np.uint8).copy()
     quotes, parts, ends = (codes == ord(mark) for mark in ('"', layout.separator, "\n"))
@@ -177,7 +176,7 @@ def _parted_with_plain_quotes(body: str, layout: Layout) -> bytes | None:
     return codes.tobytes().replace(b'"', b"")
 
 
-def _parted_with_any_quotes(body: str, layout: Layout) -> tuple[bytes, np.ndarray]:
+def _split_with_any_quotes(body: str, layout: Layout) -> tuple[bytes, np.ndarray]:
     """Records, which may span several lines, and the line on which each starts."""
     separator, offset = layout.separator, layout.header_line + 1
     if separator == SPACES:
@@ -189,7 +188,7 @@ def _parted_with_any_quotes(body: str, layout: Layout) -> tuple[bytes, np.ndarra
     records, starts = [], [0]
     try:
         for cells in reader:
-            records.append(_PARTITION.join(cells))
+            records.append(_DELIMITER.join(cells))
             starts.append(reader.line_num)
     except csv.Error as error:
         raise ValueError(
