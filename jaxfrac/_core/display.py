@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ from .arguments import is_traced
 from .pytrees import Record
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     if isinstance(value, tuple):
         return f"({', '.join(map(brief, value))}{',' * (len(value) == 1)})"
     if isinstance(value, dict):

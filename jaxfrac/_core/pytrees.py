@@ -4,6 +4,9 @@ import equinox as eqx
 
 
 class Record(eqx.Module):
-    """A module with plain methods. Equinox makes each one a pytree when it is looked up, slowly."""
+    """An Equinox module whose methods are plain Python methods.
+
+    Equinox wraps a method in a pytree each time it is looked up, which would slow every solve.
+    """
 
     __getattribute__ = object.__getattribute__

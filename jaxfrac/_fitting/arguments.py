@@ -1,7 +1,5 @@
 """Refusing bad arguments of `fit` before any work is done."""
 
-from typing import Any
-
 import numpy as np
 
 from .data.observations import Observations
@@ -12,7 +10,7 @@ from .search.diagnosis import describe
 from .search.parameters import ParameterTree
 
 
-def check_types(model: Any, observations: Any, optimizer: Any, penalty: Any) -> None:
+def check_types(model: object, observations: object, optimizer: object, penalty: object) -> None:
     if not callable(model) or (hasattr(model, "domain") and hasattr(model, "ok")):
         raise TypeError(
             "model must be a function that takes the parameters and returns a Solution, "
@@ -32,12 +30,12 @@ def check_types(model: Any, observations: Any, optimizer: Any, penalty: Any) -> 
         raise TypeError(f"penalty must be a function of the parameters, not {penalty!r}.")
 
 
-def check_count(name: str, value: Any) -> None:
+def check_count(name: str, value: object) -> None:
     if not (isinstance(value, int | np.integer) and value > 0):
         raise ValueError(f"{name} must be a positive integer, not {value!r}.")
 
 
-def check_switch(name: str, value: Any) -> None:
+def check_switch(name: str, value: object) -> None:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
 

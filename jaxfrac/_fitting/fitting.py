@@ -1,13 +1,13 @@
 """Estimation of a model's parameters from measurements."""
 
 import warnings
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfrac._core.aliases import PyTree
 from jaxfrac._core.arguments import check_choice
 
 from . import arguments
@@ -19,6 +19,7 @@ from .report.result import FitResult
 from .resolution.levels import Level
 from .resolution.review import review_fit
 from .search.bounds import make_box
+from .search.compiled import Model, Penalty
 from .search.diagnosis import explain_failed_start
 from .search.minimiser import Minimiser, progress_bar
 from .search.objective import FailedStart, Objective
@@ -31,13 +32,13 @@ if TYPE_CHECKING:
 
 
 def fit(
-    model: Callable[[Any], Any],
-    start: Any,
+    model: Model,
+    start: PyTree,
     observations: Observations,
     *,
-    bounds: Any = None,
+    bounds: PyTree = None,
     optimizer: "optax.GradientTransformation | None" = None,
-    penalty: Callable[[Any], Any] | None = None,
+    penalty: Penalty | None = None,
     max_steps: int | None = None,
     progress: bool | None = None,
     scale: Literal["linear", "log"] = "linear",
@@ -126,7 +127,7 @@ def fit(
         minimiser = Minimiser(optimizer, max_steps, report)
         estimator = Estimator(minimiser, loss == "huber", noise == "correlated")
         try:
-            with level.differentiated():
+            with level.collecting_warnings():
                 estimates = from_each_start(estimator, objective, starts)
         except FailedStart:
             explain_failed_start(model, penalty, objective)

@@ -1,13 +1,19 @@
-"""Measuring errors and orders by refinement."""
+"""Measuring errors and orders by refinement.
+
+Level k has 2^k times the first level's steps or cells. Its error and the observed order are
+
+    e_k = max |u_k - u|,    rate_k = log2(e_k / e_(k+1))
+
+over level k's grid and times. Without an exact u, u_(k+1) takes its place.
+"""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxfrac._core.aliases import PointwiseFunction
 from jaxfrac._core.arguments import as_count, check_choice, check_type
 from jaxfrac._model.fields import Formula
 from jaxfrac._model.media import AXES
@@ -44,7 +50,7 @@ def convergence(
     problem: Problem,
     time: Any,
     space: Space,
-    exact: Callable[..., Any] | None = None,
+    exact: PointwiseFunction | None = None,
     levels: int = 4,
     refine: Literal["time", "space"] = "time",
     **options: Any,
@@ -84,13 +90,10 @@ def convergence(
     errors, sizes, solution = [], [], at_level(0)
     for level in range(1, levels + 1):
         finer = at_level(level) if truth is None or level < levels else solution
-        t, *point = jnp.ix_(
-            *(axis for axis in (solution.t, solution.x, solution.y, solution.z) if axis is not None)
-        )
         if isinstance(truth, Formula):
-            gaps = abs(jax.jit(Formula.__call__)(truth, *point, t) - solution.u)
+            gaps = abs(jax.jit(Formula.__call__)(truth, *solution._grid) - solution.u)
         else:
-            gaps = abs(finer(*point, t) - solution.u)
+            gaps = abs(finer(*solution._grid) - solution.u)
         errors.append(float(gaps.max()))
         cells = space._cells(dimensions)[0] << (level - 1)
         sizes.append(int(solution.steps) if refine == "time" else cells)

@@ -1,16 +1,20 @@
-"""The error of a solution, from a second one that is finer in time and in space."""
+"""The error of a solution, from a second one that is finer in time and in space.
+
+With u_h the solution and u_f the finer one, the estimate at each saved point is
+
+    error = 1.25 |u_f - u_h|
+"""
 
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from .request import Request
 from .solution import Solution
 
-# The finer solution keeps a quarter of the error at order 2, half at order 1, and little at high
-# orders. This factor is within 40% of making up for any of those.
+# At order k and twice the resolution, Richardson's factor is 1 / (1 - 2^-k): 2 at order 1, 4/3 at
+# order 2, and near 1 at high orders. This one is within 40% of each.
 _RICHARDSON = 1.25
 
 
@@ -29,5 +33,4 @@ def with_errors(request: Request, solutions: tuple[Solution, ...]) -> tuple[Solu
 @jax.jit
 def _error(solution: Solution, reference: Solution) -> Array:
     solution, reference = lax.stop_gradient((solution, reference))
-    t, *point = jnp.ix_(solution.t, *(getattr(solution, name) for name in solution._axes))
-    return _RICHARDSON * abs(reference(*point, t) - solution.u)
+    return _RICHARDSON * abs(reference(*solution._grid) - solution.u)

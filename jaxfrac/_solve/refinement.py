@@ -1,120 +1,108 @@
-"""Reaching the solves inside a function that is being traced, to refine them or to watch them.
+"""What `solve` does when the context asks it to refine its grid, or to log its request."""
 
-The request travels in a context that is part of the key of every `jax.jit` cache. So it reaches a
-solve under the user's own `jit`, and no trace is ever reused at another resolution.
-"""
-
+import dataclasses
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
 from .advice import warn_of_risks
+from .context import current_context, using
 from .estimate import with_errors
 from .request import Request
-from .solution import Solution
+from .solution import Solution, Values
+
+# Marks, in a trace, the arrays that stay on the model's own grid when its solves are refined.
+GRID_VALUES = "jaxfrac_grid_values"
 
 
 class SolveLog:
-    """What a function asks of the solver: noted while it is traced, and each time that it runs."""
+    """The solves of a function that was traced with this log in the context."""
 
     def __init__(self) -> None:
-        self.rank = 0  # of the largest solve; 0 if there is none
-        self.reads_grid = False
-        self._calls: list[Any] = []
+        self.rank: int | None = None  # The most axes of any solve, or None if there is no solve.
+        self._requests: list[Request] = []
         self._lock = threading.Lock()
 
-    def watch(self, *arguments: Any) -> None:
+    def add(self, request: Request) -> None:
+        """Have the traced function hand over this request, with its values, whenever it runs."""
+        self.rank = max(self.rank or 0, request.model.rank)
+        arrays, rest = eqx.partition(request, eqx.is_array)
+
+        def receive(values: Request) -> None:
+            self._requests.append(eqx.combine(jax.tree.map(np.array, values), rest))
+
         # Under the user's jit, vmap or scan, only a callback gets to see the values.
-        arrays, rest = eqx.partition(arguments, eqx.is_array)
+        jax.debug.callback(receive, arrays)
 
-        def note(values: Any) -> None:
-            self._calls.append(eqx.combine(jax.tree.map(np.array, values), rest))
-
-        jax.debug.callback(note, arrays)
-
-    def advise(self, run: Callable[[], Any]) -> None:
-        """Give the warnings of each solve that `run` reaches, as if it were called by itself."""
+    def requests_of(self, run: Callable[[], None]) -> list[Request]:
+        """The concrete request of each solve that `run`, a call of the traced function, reaches."""
         with self._lock:
-            self._calls = []
-            jax.block_until_ready(run())
+            self._requests = []
+            run()
             jax.effects_barrier()
-            calls, self._calls = self._calls, []
-        for arguments in calls:
-            warn_of_risks(*arguments)
+            requests, self._requests = self._requests, []
+        return requests
 
 
-class _Order(NamedTuple):
-    factor: int
-    witness: SolveLog | None
+class RefinedSolution(Solution):
+    """A solution on the grid that the model chose, with the values of a finer one.
+
+    The grid is kept so that an index into `u` keeps its meaning.
+    """
+
+    _coarse: Solution = eqx.field(kw_only=True)
+    _fine: Solution = eqx.field(kw_only=True)
+
+    @classmethod
+    def of(cls, coarse: Solution, fine: Solution) -> "RefinedSolution":
+        u = coarse.u if fine is coarse else fine(*coarse._grid)
+        fields = {field.name: getattr(coarse, field.name) for field in dataclasses.fields(coarse)}
+        fields["u"], fields["error"] = checkpoint_name((u, coarse.error), GRID_VALUES)
+        fields["status"], fields["_failure_time"] = fine.status, fine._failure_time
+        return cls(**fields, _coarse=coarse, _fine=fine)
+
+    def _read(
+        self,
+        read: Callable[..., tuple[Values, Array]],
+        usage: str,
+        names: Sequence[str],
+        point: Sequence[ArrayLike],
+    ) -> Values:
+        with _unrefined():
+            return self._fine._read(read, usage, names, point)
+
+    def haar_coefficients(self) -> Array:
+        return checkpoint_name(self._coarse.haar_coefficients(), GRID_VALUES)
 
 
-_ORDER = jax.make_user_context(default_value=None)
-
-
-def refining(factor: int, witness: SolveLog | None = None) -> AbstractContextManager:
-    """Each solve within has `factor` times the resolution, or only shows a witness what would."""
-    return _ORDER(None if factor == 1 and witness is None else _Order(factor, witness))
+def _unrefined() -> AbstractContextManager[None]:
+    """The context for our own compiled functions, so that they share their traces with any use."""
+    return using(dataclasses.replace(current_context(), refinement=1, log=None))
 
 
 def is_refining() -> bool:
-    return _ORDER.value is not None
+    context = current_context()
+    return context.refinement > 1 or context.log is not None
 
 
-def run_refined(request: Request, estimate_error: bool) -> tuple[Any, ...]:
-    factor, witness = _ORDER.value
-    with refining(1):  # so that the solver's own traces are shared with every other use
+def run_refined(request: Request, estimate_error: bool) -> tuple[Solution, ...]:
+    context = current_context()
+    factor = context.refinement
+    with _unrefined():
         finer = request.refined(factor, factor) if factor > 1 else request
         # The compiler drops this solve unless the model needs its values.
         coarse = request.run()
         if estimate_error:
             coarse = with_errors(request, coarse)
-        if witness is None:
-            warn_of_risks(finer)
-            return tuple(map(RefinedSolution, coarse, finer.run()))
-        witness.rank = max(witness.rank, request.model.rank)
-        witness.watch(finer)
-        return tuple(map(RefinedSolution, coarse, coarse))
-
-
-class RefinedSolution(eqx.Module):
-    """A finer solution on the grid that was asked for, so that an index keeps its meaning."""
-
-    _coarse: Solution
-    _fine: Solution
-
-    def __call__(self, *point: ArrayLike) -> Array:
-        return self._fine(*point)
-
-    @property
-    def u(self) -> Array:
-        _note_grid_read()
-        read = _on_grid
-        for _ in range(self._fine.status.ndim):
-            read = jax.vmap(read)
-        return read(self._coarse, self._fine)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        if name in ("error", "haar_coefficients"):
-            _note_grid_read()
-        of_grid = name in ("t", "x", "y", "z", "steps", "error", "haar_coefficients")
-        return getattr(self._coarse if of_grid else self._fine, name)
-
-
-def _note_grid_read() -> None:
-    if is_refining() and _ORDER.value.witness is not None:
-        _ORDER.value.witness.reads_grid = True
-
-
-def _on_grid(coarse: Solution, fine: Solution) -> Array:
-    t, *point = jnp.ix_(coarse.t, *(getattr(coarse, name) for name in coarse._axes))
-    return fine(*point, t)
+        if context.log is not None:
+            context.log.add(finer)
+            return tuple(map(RefinedSolution.of, coarse, coarse))
+        warn_of_risks(finer)
+        return tuple(map(RefinedSolution.of, coarse, finer.run()))

@@ -1,14 +1,16 @@
 """The result of a solve."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfrac._core.aliases import PyTree
 from jaxfrac._core.arguments import as_array, is_traced
 from jaxfrac._core.extras import require
 from jaxfrac._core.status import describe
@@ -22,6 +24,8 @@ from .plot import plot_field
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import DataArray
+
+Values = TypeVar("Values", Array, tuple[Array, ...])
 
 
 class Solution(eqx.Module):
@@ -49,7 +53,7 @@ class Solution(eqx.Module):
     u: Array
     status: Array
     _failure_time: Array
-    _walls: Any
+    _walls: PyTree  # What the space keeps of its walls at each saved time; see `Snapshot`.
     _reader: Reader
     _trajectory: Trajectory
     z: Array | None
@@ -166,9 +170,20 @@ class Solution(eqx.Module):
     def _axes(self) -> tuple[str, ...]:
         return tuple(name for name in AXES if getattr(self, name) is not None)
 
+    @property
+    def _grid(self) -> tuple[Array, ...]:
+        """The `(x[, y, z], t)` of the entries of `u`, as arrays that broadcast to its shape."""
+        t, *point = jnp.ix_(self.t, *(getattr(self, name) for name in self._axes))
+        return *point, t
+
     def _read(
-        self, read: Callable[..., Any], usage: str, names: Sequence[str], point: Sequence[Any]
-    ) -> Any:
+        self,
+        read: Callable[..., tuple[Values, Array]],
+        usage: str,
+        names: Sequence[str],
+        point: Sequence[ArrayLike],
+    ) -> Values:
+        """Call a function of `reading` at a point with these coordinates, or refuse the point."""
         self._require_single()
         if len(point) != len(names):
             raise TypeError(f"call this as {usage}({', '.join(names)})")

@@ -13,7 +13,7 @@ from scipy import optimize
 
 import jaxfrac as jf
 from jaxfrac._core.arguments import is_traced
-from jaxfrac._solve.refinement import refining
+from jaxfrac._solve.context import SolveContext, using
 
 # The sensors and the times lie on the coarsest grid and mesh.
 X, T = np.array([0.25, 0.5]), (np.arange(2, 9)[:, None] / 8) ** 2
@@ -62,7 +62,9 @@ def values(tree):
         (1e-3, {}),
         (None, {"scale": "log"}),
         (1e-3, {"loss": "huber"}),
-        (1e-3, {"penalty": lambda p: 1e6 * (p["K"] - 0.1) ** 2}),
+        pytest.param(
+            1e-3, {"penalty": lambda p: 1e6 * (p["K"] - 0.1) ** 2}, marks=pytest.mark.sweep
+        ),
     ],
     ids=["sigma", "log", "huber", "penalty"],
 )
@@ -91,6 +93,7 @@ def test_an_estimate_that_only_the_grid_holds_on_its_bound_is_pointed_out():
     assert result.params["K"] == 0.101 and "K by -" in warning
 
 
+@pytest.mark.sweep
 def test_data_from_the_very_model_have_no_error_bar_to_compare_with():
     data = jf.Observations(t=T, x=X, u=rod({"alpha": 0.7, "K": 0.1}, 16)(X, T))
     result, silence = fit(lambda params: rod(params, 16), data)
@@ -106,6 +109,7 @@ def test_refinement_reaches_the_fit_of_the_exact_solution():
     assert np.mean(result.profile("K")) == pytest.approx(best[0], abs=0.3 * result.stderr["K"])
 
 
+@pytest.mark.sweep
 def test_refinement_that_cannot_finish_says_so(monkeypatch):
     monkeypatch.setattr("jaxfrac._fitting.resolution.review._MOST_WORK", 16)
     _, (warning,) = fit(rod, readings(1e-5, 1e-5), refine=True)
@@ -125,7 +129,7 @@ def test_no_trace_under_the_users_jit_is_reused_at_another_resolution():
         return jax.vmap(lambda K: rod({"alpha": 0.7, "K": K})(0.3, 0.6))(K * jnp.array([1, 2]))
 
     coarse = model(0.1)
-    with refining(2):
+    with using(SolveContext(refinement=2)):
         fine = model(0.1)
     assert_allclose(fine, [rod({"alpha": 0.7, "K": K}, 16)(0.3, 0.6) for K in (0.1, 0.2)])
     assert abs(fine - coarse).min() > 1e-3
@@ -149,10 +153,27 @@ def test_one_solve_may_start_from_the_grid_values_of_another():
         problem = jf.Problem((0, 1), 1.0, diffusion=K, initial=first.u[-1])
         return jf.solve(problem, jf.Graded(1.0, 8), jf.FiniteDifference(8)).u[-1, 4], first.x
 
-    with refining(2):
+    with using(SolveContext(refinement=2)):
         middle, x = jax.jit(two_stages)(0.1)
     assert_allclose(x, np.linspace(0, 1, 9))
     assert middle == pytest.approx(np.exp(-0.2 * np.pi**2), rel=0.015)
+
+
+def test_a_refined_solution_is_a_solution():
+    with using(SolveContext(refinement=2)):
+        refined = rod({"alpha": 0.7, "K": 0.1})
+    assert isinstance(refined, jf.Solution)
+    assert_allclose(refined.u, rod({"alpha": 0.7, "K": 0.1}, 16).u[::2, ::2], atol=1e-14)
+
+
+def test_a_warning_of_the_models_own_is_not_taken_for_the_solvers():
+    def model(params):
+        warnings.warn("the model's own", UserWarning, stacklevel=1)
+        return rod(params)
+
+    with pytest.warns(UserWarning, match="the model's own"):
+        result = jf.fit(model, START, readings(0.1), bounds=BOUNDS)
+    assert "own" not in result.summary()
 
 
 def test_a_model_without_a_solve_has_nothing_to_check_or_refine():
@@ -168,7 +189,7 @@ def test_a_model_without_a_solve_has_nothing_to_check_or_refine():
 def test_a_model_that_cannot_be_refined_still_fits():
     def strict(params):
         solution = rod(params)
-        if not isinstance(solution, jf.Solution):
+        if type(solution) is not jf.Solution:
             raise TypeError("not a Solution")
         return solution
 
@@ -221,6 +242,7 @@ def test_the_solves_warn_once_and_of_the_estimates_only(start, truth, count):
         assert len(texts) == count and all("Peclet" in text and "1.25" in text for text in texts)
 
 
+@pytest.mark.sweep
 def test_a_warning_that_refinement_cures_is_dropped():
     def fast(params):
         return params["gain"] * rod({"alpha": 0.7, "K": 0.1}, velocity=2.0)(X, T)
@@ -231,6 +253,7 @@ def test_a_warning_that_refinement_cures_is_dropped():
     assert fit(fast, data, refine=True, **options)[1] == []
 
 
+@pytest.mark.sweep
 def test_the_check_works_in_float32():
     reference, _ = fit(rod, readings(1e-3))
     with jax.enable_x64(False):

@@ -1,37 +1,49 @@
 """Noise whose correlation at a sensor is exp(-|t - s| / tau), at any spacing of the times.
 
-That is the Ornstein-Uhlenbeck process, or AR(1) on even times. It is Markov, so subtracting a share
-of the previous reading whitens it. The correlation time tau comes from restricted maximum
-likelihood (REML), since a fit absorbs slow noise, which biases the plain estimate low.
+That is the Ornstein-Uhlenbeck process, or AR(1) on even times. It is Markov, so the errors e become
+independent (are whitened) when a share of the sensor's previous one is subtracted:
+
+    w_i = (e_i - rho_i e_(i-1)) / sqrt(1 - rho_i^2),    rho_i = exp(-(t_i - t_(i-1)) / tau)
+
+A fit absorbs slow noise, which biases the plain estimate of tau low. So tau comes from restricted
+maximum likelihood (REML). With C the correlation matrix and X the fit's Jacobian, it minimises
+
+    Q + log det C + log det(X' C^-1 X),    Q = min over b of (e - X b)' C^-1 (e - X b)
+
+If the variance is unknown, (n - k) log Q takes the place of Q, for n readings and k parameters.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy
+from jax import Array
 
 from .series import Series
 
+# The same formulas run on the host, in NumPy, and in a compiled loss.
+Values = TypeVar("Values", np.ndarray, Array)
+
 # A sensor has a tau of its own if it has this many readings, and they reject the shared tau at 1%.
 _ENOUGH_READINGS = 20
-_SIGNIFICANT = 6.63
+_SIGNIFICANT = 6.63  # the 99% point of chi-squared with one degree of freedom
 
 
 class Correlation(NamedTuple):
     """For each reading: its predecessor, their correlation rho, and 1 / sqrt(1 - rho^2)."""
 
-    previous: Any
-    rho: Any
-    gain: Any
-    tau: Any
+    previous: np.ndarray
+    rho: np.ndarray
+    gain: np.ndarray
+    tau: np.ndarray
 
     @classmethod
-    def of(cls, previous: np.ndarray, gaps: np.ndarray, tau: Any) -> "Correlation":
+    def of(cls, previous: np.ndarray, gaps: np.ndarray, tau: float | np.ndarray) -> "Correlation":
         gain = 1 / np.sqrt(-np.expm1(-2 * gaps / tau))
         return cls(previous, np.exp(-gaps / tau), gain, np.broadcast_to(tau, gaps.shape))
 
-    def whiten(self, values: Any) -> Any:
+    def whiten(self, values: Values) -> Values:
         """Independent values of the same variance, along the first axis."""
         column = (-1,) + (1,) * (values.ndim - 1)
         innovations = values - self.rho.reshape(column) * values[self.previous]
@@ -49,12 +61,12 @@ class Correlation(NamedTuple):
 def correlation_times(
     series: Series, errors: np.ndarray, basis: np.ndarray, variance_known: bool
 ) -> np.ndarray:
-    """The REML estimate of tau at each reading. The fit can absorb the orthonormal `basis`."""
+    """The REML estimate of tau at each reading. `basis` is X, made orthonormal."""
     columns = np.column_stack([basis, errors if variance_known else errors / abs(errors).max()])
     freedom = np.count_nonzero(errors) - basis.shape[1]
 
-    def summarise(members: np.ndarray, tau: Any) -> tuple[np.ndarray, float]:
-        """Whole sensors' share in the whitened Gram matrix and in the log determinant."""
+    def summarise(members: np.ndarray, tau: float) -> tuple[np.ndarray, float]:
+        """What the readings of whole sensors add to [X e]' C^-1 [X e] and to log det C."""
         previous = np.searchsorted(members, series.previous[members])
         correlation = Correlation.of(previous, series.gaps[members], tau)
         whitened = correlation.whiten(columns[members])

@@ -1,9 +1,11 @@
 """Huber's loss: r^2 up to a threshold c, and 2 c |r| - c^2 beyond it (Huber, Robust Statistics)."""
 
 import math
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+
+from .correlation import Values
 
 TUNING = 1.345  # the threshold in standard deviations
 EFFICIENCY = 0.95  # against least squares, for normal noise at that threshold
@@ -15,7 +17,7 @@ _CLIPPED_VARIANCE = _INSIDE - 2 * TUNING * _DENSITY + TUNING**2 * (1 - _INSIDE)
 NORMALISATION = _INSIDE + 2 * _DENSITY / TUNING
 
 
-def shrink(residuals: Any, threshold: Any, xp: Any = np) -> Any:
+def shrink(residuals: Values, threshold: float, xp: ModuleType = np) -> Values:
     """Residuals whose squares are the loss, so that a least-squares method can minimise it."""
     beyond = abs(residuals) > threshold
     ratio = xp.where(beyond, abs(residuals) / threshold, 1)
@@ -27,7 +29,7 @@ def shrink_slope(residuals: np.ndarray, threshold: float) -> np.ndarray:
 
 
 def robust_deviation(residuals: np.ndarray, freedom: float) -> float:
-    """Huber's proposal 2: the s at which residuals clipped to TUNING s look like normal ones."""
+    """Huber's proposal 2: the s with sum min(|r| / s, TUNING)^2 = freedom * _CLIPPED_VARIANCE."""
     squares = np.sort(residuals**2)
     # With the smallest i + 1 residuals inside the threshold, the equation is linear in s^2.
     room = freedom * _CLIPPED_VARIANCE - TUNING**2 * np.arange(squares.size)[::-1]
@@ -37,7 +39,7 @@ def robust_deviation(residuals: np.ndarray, freedom: float) -> float:
 
 
 def mean_curvature(residuals: np.ndarray, threshold: float) -> float:
-    """Against that of squares: the share of the residuals that lie inside the threshold."""
+    """The mean of loss'' / 2, which is the share of the residuals inside the threshold."""
     return max(int(np.sum(abs(residuals) <= threshold)), 1) / residuals.size
 
 

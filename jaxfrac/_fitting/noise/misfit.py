@@ -1,10 +1,13 @@
-"""From predictions to the residuals whose squares a fit sums.
+"""From predictions m of the data u to the residuals whose squares a fit sums.
 
-The *errors* are the differences from the data on the fit's scale, divided by sigma. Whitening makes
-them independent, and Huber's loss then shrinks the large ones. That gives the *residuals*.
+    errors      e = (m - u) / sigma, or on the log scale (u / sigma) log(m / u)
+    whitened    w = e, or for correlated noise the independent values of `correlation.py`
+    residuals   r = w, or for Huber's loss the r with r^2 = loss(w) and the sign of w
+
+Without sigma, 1 / sigma and u / sigma are both 1. `xp` is `numpy`, or `jax.numpy` in a trace.
 """
 
-from typing import Any
+from types import ModuleType
 
 import equinox as eqx
 import numpy as np
@@ -12,17 +15,17 @@ import numpy as np
 from jaxfrac._fitting.data.observations import Observations
 
 from . import huber
-from .correlation import Correlation
+from .correlation import Correlation, Values
 
 
 class Misfit(eqx.Module):
     """A pytree, so that new data and new estimates of the noise reuse a compiled program."""
 
-    u: Any
-    weights: Any
+    u: np.ndarray
+    weights: np.ndarray
     logarithmic: bool = eqx.field(static=True)
     correlation: Correlation | None = None
-    threshold: Any = None  # of Huber's loss
+    threshold: float | None = None  # of Huber's loss
 
     @classmethod
     def of(cls, observations: Observations, logarithmic: bool) -> "Misfit":
@@ -31,7 +34,7 @@ class Misfit(eqx.Module):
         weights = np.ones(u.size) if sigma is None else (u if logarithmic else 1) / sigma
         return cls(u, weights, logarithmic)
 
-    def errors(self, predictions: Any, xp: Any = np) -> Any:
+    def errors(self, predictions: Values, xp: ModuleType = np) -> Values:
         if not self.logarithmic:
             return self.weights * (predictions - self.u)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -41,13 +44,13 @@ class Misfit(eqx.Module):
         """The derivative of each error in its prediction."""
         return self.weights / predictions if self.logarithmic else self.weights
 
-    def whiten(self, errors: Any) -> Any:
+    def whiten(self, errors: Values) -> Values:
         return errors if self.correlation is None else self.correlation.whiten(errors)
 
-    def residuals(self, predictions: Any, xp: Any = np) -> Any:
+    def residuals(self, predictions: Values, xp: ModuleType = np) -> Values:
         return self.residuals_of(self.errors(predictions, xp), xp)
 
-    def residuals_of(self, errors: Any, xp: Any = np) -> Any:
+    def residuals_of(self, errors: Values, xp: ModuleType = np) -> Values:
         whitened = self.whiten(errors)
         return whitened if self.threshold is None else huber.shrink(whitened, self.threshold, xp)
 

@@ -15,17 +15,17 @@ class Series(NamedTuple):
 
     @classmethod
     def along(
-        cls, coordinates: Sequence[np.ndarray], axis: int, apart: np.ndarray | None = None
+        cls, coordinates: Sequence[np.ndarray], axis: int, left_out: np.ndarray | None = None
     ) -> "Series":
-        """Repeats at one point go to separate series, and readings in `apart` to none."""
+        """Repeats at one point go to separate series, and readings that are `left_out` to none."""
         others = list(coordinates)
         values = others.pop(axis)
         order = np.lexsort([values, *others])
         moved = np.any([np.diff(other[order]) != 0 for other in others], axis=0)
         labels = np.zeros(values.size, dtype=int)
         labels[order[1:]] = np.cumsum(moved)
-        if apart is not None:
-            order = order[~apart[order]]
+        if left_out is not None:
+            order = order[~left_out[order]]
 
         fresh = np.ones(order.size, dtype=bool)
         advanced = np.diff(values[order]) > 1e-12 * abs(values[order[1:]])

@@ -38,15 +38,17 @@ class Assessment:
     @cached_property
     def uncertainty(self) -> Uncertainty:
         with self.own_precision():
-            blind = self.zero_derivatives.either
-            return estimate_uncertainty(self.objective, self.linearisation, blind)
+            no_derivative = self.zero_derivatives.either
+            return estimate_uncertainty(self.objective, self.linearisation, no_derivative)
 
     @property
     def unbounded_stderr(self) -> np.ndarray:
         """The standard errors if no bound held an estimate."""
         with self.own_precision():
-            blind = self.zero_derivatives.either
-            return estimate_uncertainty(self.objective, self.linearisation, blind, False).stderr
+            no_derivative = self.zero_derivatives.either
+            return estimate_uncertainty(
+                self.objective, self.linearisation, no_derivative, False
+            ).stderr
 
     @property
     def cheap_stderr(self) -> np.ndarray:
@@ -63,5 +65,6 @@ class Assessment:
         yield from cautions.on_correlation(self.estimate)
         yield from cautions.on_method(self.estimate)
 
-    def own_precision(self) -> AbstractContextManager:
+    def own_precision(self) -> AbstractContextManager[None]:
+        """That of the fit, since the user may have changed JAX's before asking for more."""
         return jax.enable_x64(self.objective.dtype == np.float64)

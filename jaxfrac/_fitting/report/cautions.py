@@ -12,9 +12,8 @@ from jaxfrac._fitting.search.starts import deviance, other_minima
 
 from .uncertainty import Uncertainty
 
-# Independent noise passes this in under 1 fit in 500; a weaker correlation hardly widens an error.
-_EVIDENCE = 2.8
-_NOTABLE = 0.15
+_EVIDENCE = 2.8  # standard deviations, which independent noise exceeds in under 1 fit in 500
+_NOTABLE = 0.15  # a weaker correlation hardly widens an error
 _LONG_LAGS = 10
 _LISTED = 5
 
@@ -120,22 +119,22 @@ def _on_correlation_model(series: Series, whitened: np.ndarray, tau: np.ndarray)
 
 
 def on_other_starts(estimates: list[Estimate], starts: int, stderr: np.ndarray) -> Iterator[str]:
-    best, rivals = estimates[0], other_minima(estimates, stderr)
+    best, others = estimates[0], other_minima(estimates, stderr)
     names = best.objective.tree.names
-    for rival in rivals[:_LISTED]:
-        place = ", ".join(f"{n} = {v:.4g}" for n, v in zip(names[:8], rival.vector, strict=False))
+    for other in others[:_LISTED]:
+        place = ", ".join(f"{n} = {v:.4g}" for n, v in zip(names[:8], other.vector, strict=False))
         # 3.84 is the 95% point of chi-squared with one degree of freedom.
         verdict = (
             "It fits about as well, and the intervals leave it out."
-            if deviance(rival) - deviance(best) < 3.84
+            if deviance(other) - deviance(best) < 3.84
             else "It fits clearly worse."
         )
         yield (
             f"Another minimum lies at {place}{', ...' * (len(names) > 8)}, with a sum of squares "
-            f"of {np.sum(rival.errors**2):.4g} against {np.sum(best.errors**2):.4g}. {verdict}"
+            f"of {np.sum(other.errors**2):.4g} against {np.sum(best.errors**2):.4g}. {verdict}"
         )
-    if len(rivals) > _LISTED:
-        yield f"{len(rivals) - _LISTED} more minima fit worse. More starts may find a better one."
+    if len(others) > _LISTED:
+        yield f"{len(others) - _LISTED} more minima fit worse. More starts may find a better one."
     lost = starts - sum(estimate.converged for estimate in estimates)
     if starts > 1 and lost > starts / 2:
         yield (

@@ -1,7 +1,7 @@
 """The picture of a fit: data, predictions and residuals."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -43,7 +43,7 @@ def _plot_curves(observations: Observations, predictions: np.ndarray, caveat: st
     axis, abscissa, curves = _arrange(observations, predictions)
     for number, (label, members) in enumerate(curves.items()):
         order = members[np.argsort(abscissa[members])]
-        dots: dict[str, Any] = {"color": f"C{number}", "marker": "o", "ms": 3.5, "ls": "none"}
+        dots = {"color": f"C{number}", "marker": "o", "ms": 3.5, "ls": "none"}
         bars = None if sigma is None else sigma[order]
         above.errorbar(abscissa[order], u[order], bars, elinewidth=0.6, label=label, **dots)
         above.plot(abscissa[order], predictions[order], color=f"C{number}", lw=1.2)

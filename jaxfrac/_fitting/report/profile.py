@@ -1,4 +1,12 @@
-"""Profile-likelihood intervals: hold one parameter, fit the others, and see the misfit rise."""
+"""Profile-likelihood intervals: hold one parameter, fit the others, and see the misfit rise.
+
+Let S(v) be the least objective with the parameter held at v, and s^2 the variance of the noise. The
+interval's ends are the two values of v at which
+
+    rise(v) = sqrt((S(v) - min S) / s^2)
+
+reaches the quantile of the usual interval. For a linear model, the rise is linear on either side.
+"""
 
 import dataclasses
 import warnings
@@ -20,7 +28,7 @@ _UNBOUNDED = 1e6  # times the parameter's size
 
 class _Sample(NamedTuple):
     value: float
-    rise: float  # the root of the misfit's rise in variances, which is nearly linear in the value
+    rise: float  # negative where the fit is better than the one that is profiled
     estimate: Estimate
 
 

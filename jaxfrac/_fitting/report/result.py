@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxfrac._fitting.search.parameters import FEW
+from jaxfrac._core.aliases import PyTree
+from jaxfrac._fitting.search.parameters import FEW_PARAMETERS
 
 from . import summary
 from .plot import plot_fit
@@ -47,7 +48,7 @@ class FitResult:
         assessment = review.assessment
         estimate = assessment.estimate
         objective, misfit = estimate.objective, estimate.objective.misfit
-        self.params: Any = objective.tree.present(estimate.vector)
+        self.params: PyTree = objective.tree.present(estimate.vector)
         self.predictions: np.ndarray = estimate.predictions
         self.sse: float = float(np.sum(estimate.errors**2))
         self.converged: bool = estimate.converged
@@ -60,7 +61,7 @@ class FitResult:
         self._logarithmic = misfit.logarithmic
         self._deviance = misfit.deviance(estimate.sum_of_squares, objective.sigma_known)
         self._noise_parameters = 0 if misfit.correlation is None else misfit.correlation.parameters
-        self._review: Any = review
+        self._review: Review | None = review
         self._verdict = review.verdict.strip()
         self._noise = summary.noise(
             estimate, self._uncertainty.freedom if objective.has_few_parameters else np.nan
@@ -68,19 +69,21 @@ class FitResult:
 
     @functools.cached_property
     def _uncertainty(self) -> Uncertainty:
+        assert self._review is not None  # A stored result has this value already.
         return self._review.assessment.uncertainty
 
     @functools.cached_property
     def _solver_error(self) -> np.ndarray:
+        assert self._review is not None
         return self._review.solver_error
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # The compiled model cannot be pickled, so what it would give on request is taken now.
         taken = {"_uncertainty": self._uncertainty, "_solver_error": self._solver_error}
         return vars(self) | taken | {"_review": None}
 
     @property
-    def stderr(self) -> Any:
+    def stderr(self) -> PyTree:
         """Standard errors, shaped like `start`.
 
         NaN for a parameter on a bound or with a zero derivative, and infinite for one that cannot
@@ -89,7 +92,7 @@ class FitResult:
         return self._tree.present(self._uncertainty.stderr)
 
     @property
-    def solver_error(self) -> Any:
+    def solver_error(self) -> PyTree:
         """How far a solve at twice the resolution would move each estimate, shaped like `start`.
 
         Like `stderr`, it is a size without a sign. For a method of second order, the whole error
@@ -142,7 +145,7 @@ class FitResult:
         vector = self._vector
         status = self.message if self.converged else f"NOT CONVERGED: {self.message}"
         totals = summary.totals(self._observations, vector.size, self.sse, self._logarithmic)
-        if vector.size > FEW:
+        if vector.size > FEW_PARAMETERS:
             sections = [f"{status}\n{totals}", summary.leaves(self._tree, vector)]
         else:
             sections = [

@@ -1,4 +1,13 @@
-"""The covariance of least-squares estimates, and which of them have none."""
+"""The covariance of least-squares estimates, and which of them have none.
+
+With J the Jacobian of the residuals r and H the Hessian of the penalty, both over the parameters
+that are off their bounds,
+
+    covariance = s^2 (J'J + H/2)^-1,    s^2 = 1 if sigma is known, and else |r|^2 / (n - k)
+
+for n observations. k is the rank of J or, with a penalty, the trace of J (J'J + H/2)^-1 J'. Huber's
+loss changes s^2 and scales J'J; see `noise/huber.py`.
+"""
 
 from typing import NamedTuple
 
@@ -27,7 +36,6 @@ class Uncertainty(NamedTuple):
 def estimate_uncertainty(
     objective: Objective, at: Linearisation, no_derivative: np.ndarray, within_bounds: bool = True
 ) -> Uncertainty:
-    """s^2 (J'J + H/2)^-1 over the parameters that are off their bounds, H the penalty's Hessian."""
     on_bound = objective.box.touches(at.vector) & ~no_derivative & within_bounds
     free, size, misfit = ~on_bound & ~no_derivative, at.vector.size, objective.misfit
     jacobian = misfit.whiten(at.error_jacobian[:, free])
@@ -72,7 +80,7 @@ def penalty_rows(objective: Objective, vector: np.ndarray, free: np.ndarray) -> 
 
 
 def _inverse_factor(rows: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
-    """F with F F' = (rows' rows)^-1 on the directions that the rows determine, and who is lost.
+    """F with F F' = (rows' rows)^-1 where the rows determine it, and the unidentified columns.
 
     Columns are normalised first, so that the rank does not depend on the parameters' units.
     """
@@ -84,9 +92,9 @@ def _inverse_factor(rows: np.ndarray, threshold: float) -> tuple[np.ndarray, np.
     floor = threshold * values.max(initial=1)
     determined = values > floor
     spreads = directions.T / np.maximum(values, floor)
-    # Lost: even at the floor, the undetermined directions would dominate the variance.
-    lost = np.sum(spreads[:, ~determined] ** 2, 1) > np.sum(spreads[:, determined] ** 2, 1)
-    return spreads[:, determined] / norms[:, None], lost
+    # Even at the floor, the undetermined directions would dominate such a parameter's variance.
+    unidentified = np.sum(spreads[:, ~determined] ** 2, 1) > np.sum(spreads[:, determined] ** 2, 1)
+    return spreads[:, determined] / norms[:, None], unidentified
 
 
 def _square_root(matrix: np.ndarray) -> np.ndarray:

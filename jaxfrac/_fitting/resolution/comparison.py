@@ -1,7 +1,11 @@
 """How far a solve at twice the resolution would move each estimate.
 
-The finer model is solved once, without derivatives. A Gauss-Newton step with the fit's own
-Jacobian then turns the change in the predictions into a change in the estimates.
+The finer model is solved once, at the estimates and without derivatives. That changes the residuals
+r by c. With the fit's own Jacobian J, a Gauss-Newton step turns c into a move of the estimates:
+
+    move = argmin |r + c + J s|^2 - argmin |r + J s|^2,  both over the steps s within the bounds
+
+Without bounds this is -(J'J)^-1 J'c. A penalty adds rows to J and r, for its quadratic model.
 """
 
 from functools import cached_property
@@ -65,8 +69,8 @@ class Comparison:
         return np.where(errors.unidentified | errors.no_derivative, np.nan, moves)
 
     @property
-    def has_errors(self) -> bool:
-        """Whether the standard errors mean anything."""
+    def has_standard_errors(self) -> bool:
+        """Whether the data have noise, without which the standard errors mean nothing."""
         noisy = self.objective.sigma_known or not self.estimate.is_exact
         return noisy and bool(np.isfinite(self.assessment.uncertainty.variance))
 
@@ -74,7 +78,7 @@ class Comparison:
     def ratios(self) -> np.ndarray:
         """The size of each move in standard errors, and 0 where that is not known."""
         errors, vector = self.assessment.uncertainty, self.estimate.vector
-        if not self.has_errors:
+        if not self.has_standard_errors:
             scales = _SHARE_OF_VALUE * self.objective.sizes(vector)
         elif errors.on_bound.any():
             scales = np.where(errors.on_bound, self.assessment.unbounded_stderr, errors.stderr)
@@ -83,7 +87,7 @@ class Comparison:
         return np.nan_to_num(abs(self.moves) / scales)
 
     @property
-    def in_noise(self) -> float:
+    def ratio_bound(self) -> float:
         """The change's length in standard deviations of the noise, which bounds every ratio."""
         if self.objective.sigma_known:
             return float(np.linalg.norm(self.change))
@@ -99,6 +103,6 @@ class Comparison:
 
         The standard errors then shrink with every refinement, as fast as the moves do.
         """
-        is_ours = np.linalg.norm(self.change) > np.linalg.norm(self.residuals) / 2
+        is_solver_error = np.linalg.norm(self.change) > np.linalg.norm(self.residuals) / 2
         settled = not np.any(abs(self.moves) > 1e-4 * abs(self.estimate.vector))
-        return bool(is_ours and settled and not self.objective.sigma_known)
+        return bool(is_solver_error and settled and not self.objective.sigma_known)

@@ -1,28 +1,53 @@
-"""The user's model at several resolutions, and what its solves have to say."""
+"""The user's model at a multiple of its own resolution, and the warnings of its solves.
 
-import re
-import warnings
+A solve can give a warning at three moments: while the model is traced, when the parameters have no
+values yet; while its derivative is compiled; and when it is shown the estimates. All are collected
+through the solver's context, and none is issued until the fit has settled on one level.
+"""
+
+import dataclasses
 import weakref
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxfrac._core.internals.dependence import depends_on_name
 from jaxfrac._fitting.data.observations import Observations
-from jaxfrac._fitting.search.compiled import CompiledModel, Sites, compile_model
+from jaxfrac._fitting.search.compiled import (
+    CompiledModel,
+    Model,
+    Penalty,
+    Sites,
+    compile_model,
+    predictor,
+)
 from jaxfrac._fitting.search.parameters import ParameterTree
-from jaxfrac._solve.refinement import RefinedSolution, SolveLog, refining
+from jaxfrac._solve.advice import warn_of_risks
+from jaxfrac._solve.context import Diagnostic, SolveContext, using
+from jaxfrac._solve.refinement import GRID_VALUES, SolveLog
 
-# For each compiled model, a program that runs no more of it than leads to its solves' arguments.
-_WATCHED: weakref.WeakKeyDictionary[CompiledModel, tuple[SolveLog, Any]] = (
-    weakref.WeakKeyDictionary()
-)
-# And the warnings of its derivative rules, which run only while it is compiled.
-_OF_DERIVATIVES: weakref.WeakKeyDictionary[CompiledModel, list[Warning]] = (
-    weakref.WeakKeyDictionary()
-)
+
+class ModelSolves(NamedTuple):
+    """What a trace of the model shows about the solves in it."""
+
+    log: SolveLog
+    reads_grid: bool  # Whether the predictions depend on raw grid values, such as `.u`.
+    # Runs only as much of the model as leads to the solves' arguments. None if there is no solve.
+    run: Callable[[np.ndarray, Sites], None] | None
+
+
+@dataclasses.dataclass
+class _Cache:
+    """What a later fit would not learn again, since it reuses the compiled model."""
+
+    solves: ModelSolves | None = None
+    of_derivatives: list[tuple[Diagnostic, ...]] = dataclasses.field(default_factory=list)
+
+
+_CACHES: weakref.WeakKeyDictionary[CompiledModel, _Cache] = weakref.WeakKeyDictionary()
 
 
 class Level:
@@ -30,84 +55,57 @@ class Level:
 
     def __init__(
         self,
-        model: Callable,
-        penalty: Callable | None,
+        model: Model,
+        penalty: Penalty | None,
         tree: ParameterTree,
         observations: Observations,
         factor: int = 1,
     ) -> None:
         self._arguments, self.factor = (model, penalty, tree, observations), factor
         self._sites = Sites.of(observations)
-        # Held back, since this level may not be the one that the fit ends on.
-        with _collected() as self._while_tracing, refining(factor):
+        self._of_trace: list[tuple[Diagnostic, ...]] = []
+        with using(SolveContext(factor, diagnostics=self._of_trace)):
             self.compiled = compile_model(model, penalty, tree, observations)
+        self._cache = _CACHES.setdefault(self.compiled, _Cache())
 
     def finer(self, factor: int) -> "Level":
         return Level(*self._arguments, self.factor * factor)
 
-    @contextmanager
-    def differentiated(self) -> Iterator[None]:
-        with _collected((UserWarning,)) as found:
-            try:
-                yield
-            finally:
-                _OF_DERIVATIVES.setdefault(self.compiled, []).extend(found)
+    def collecting_warnings(self) -> AbstractContextManager[None]:
+        """The context in which to differentiate the model, whose derivative rules may warn."""
+        return using(SolveContext(diagnostics=self._cache.of_derivatives))
 
-    @property
-    def warnings_of_traces(self) -> list[Warning]:
-        return _distinct([*self._while_tracing, *_OF_DERIVATIVES.get(self.compiled, ())])
+    def solves(self, vector: np.ndarray) -> ModelSolves:
+        """Only the shape and the dtype of `vector` matter."""
+        if self._cache.solves is None:
+            model, _, tree, observations = self._arguments
+            log, predict, run = SolveLog(), jax.jit(predictor(model, tree, observations)), None
 
-    def witness(self, vector: np.ndarray) -> SolveLog:
-        return self._watched(vector)[0]
+            def without_result(vector: jax.Array, sites: Sites) -> None:
+                predict(vector, sites)
 
-    def warnings_at(self, vector: np.ndarray) -> list[Warning]:
-        """One of each kind, however many solves give it."""
-        witness, program = self._watched(vector)
-        with _collected() as found:
-            if witness.rank:
-                witness.advise(lambda: program(vector, self._sites))
-        return _distinct([*found, *self.warnings_of_traces])
+            with using(SolveContext(self.factor, log, diagnostics=[])):
+                reads_grid = depends_on_name(GRID_VALUES, predict, vector, self._sites)
+                if log.rank is not None:
+                    run = jax.jit(without_result).lower(vector, self._sites).compile()
+            self._cache.solves = ModelSolves(log, reads_grid, run)
+        return self._cache.solves
 
-    def _watched(self, vector: np.ndarray) -> tuple[SolveLog, Any]:
-        if self.compiled not in _WATCHED:
-            (model, _, tree, _), witness = self._arguments, SolveLog()
-
-            def run(vector: jax.Array, sites: Sites) -> None:
-                # A function that the model returns may solve, or read the grid, when it is called.
-                output = model(tree.unflatten(vector))
-                if callable(output) and not isinstance(output, RefinedSolution):
-                    output(*sites.coordinates)
-
-            with _collected(), refining(self.factor, witness):
-                traced = jax.jit(run).trace(vector, self._sites)
-            _WATCHED[self.compiled] = witness, traced.lower().compile() if witness.rank else None
-        return _WATCHED[self.compiled]
+    def warnings(self, vector: np.ndarray | None) -> list[Warning]:
+        """Those of the solves at the parameters `vector`, or for None those that need no values."""
+        found: list[tuple[Diagnostic, ...]] = []
+        if vector is not None and (run := self.solves(vector).run):
+            requests = self.solves(vector).log.requests_of(lambda: run(vector, self._sites))
+            with using(SolveContext(diagnostics=found)):
+                for request in requests:
+                    warn_of_risks(request)
+        return _one_of_each_kind([*found, *self._of_trace, *self._cache.of_derivatives])
 
 
-def _distinct(found: list[Warning]) -> list[Warning]:
-    """Warnings that differ only in their numbers are of one kind."""
-    kinds: dict[str, Warning] = {}
-    for warning in found:
-        kinds.setdefault(re.sub(r"[-+]?\d[\d.e+-]*", "", str(warning)), warning)
-    return list(kinds.values())
-
-
-@contextmanager
-def _collected(
-    categories: tuple[type[Warning], ...] = (UserWarning, RuntimeWarning),
-) -> Iterator[list[Warning]]:
-    """Gather the kinds of warning that the solver gives. Others take their usual course."""
-    found: list[Warning] = []
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def gather(message: Any, category: type[Warning], *place: Any) -> None:
-            if issubclass(category, categories):
-                found.append(message)
-            else:
-                show(message, category, *place)
-
-        for category in categories:
-            warnings.simplefilter("always", category)
-        warnings.showwarning = gather  # type: ignore[assignment]
-        yield found
+def _one_of_each_kind(solves: Iterable[tuple[Diagnostic, ...]]) -> list[Warning]:
+    """Each kind of warning in the words of the first solve to give it."""
+    kept: list[Diagnostic] = []
+    for diagnostics in solves:
+        seen = {diagnostic.kind for diagnostic in kept}
+        kept += [diagnostic for diagnostic in diagnostics if diagnostic.kind not in seen]
+    return [UserWarning(text) for text in dict.fromkeys(diagnostic.message for diagnostic in kept)]

@@ -1,10 +1,12 @@
 """The user's bounds as a box around the vector of parameters."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
+
+from jaxfrac._core.aliases import PyTree
 
 from .parameters import KeyPath, ParameterTree, is_parameter, path_name
 
@@ -24,7 +26,7 @@ class Box(NamedTuple):
         return ((vector <= self.low) & (gradient > 0)) | ((vector >= self.high) & (gradient < 0))
 
 
-def make_box(bounds: Any, tree: ParameterTree, start: np.ndarray, dtype: np.dtype) -> Box:
+def make_box(bounds: PyTree, tree: ParameterTree, start: np.ndarray, dtype: np.dtype) -> Box:
     """Check `bounds` against `start`, and round them inwards to numbers that `dtype` holds."""
     low, high = np.full(start.size, -np.inf), np.full(start.size, np.inf)
     pairs = _pairs_by_leaf(bounds, (), list(tree.paths))
@@ -47,7 +49,7 @@ def make_box(bounds: Any, tree: ParameterTree, start: np.ndarray, dtype: np.dtyp
     return Box(_round_up(low, dtype), -_round_up(-high, dtype))
 
 
-def _pairs_by_leaf(bounds: Any, here: KeyPath, paths: list[KeyPath]) -> dict[KeyPath, Any]:
+def _pairs_by_leaf(bounds: PyTree, here: KeyPath, paths: list[KeyPath]) -> dict[KeyPath, PyTree]:
     """Follow `bounds` down to `paths`, the leaves below `here`. A pair covers all below it."""
     if bounds is None:
         return {}
@@ -65,7 +67,7 @@ def _pairs_by_leaf(bounds: Any, here: KeyPath, paths: list[KeyPath]) -> dict[Key
             f"bounds for {path_name(here)} must be a pair (low, high), or give such pairs for any "
             f"of {keys}, as in {{{keys[0]!r}: (0.0, None)}}. It is {bounds!r}."
         )
-    pairs: dict[KeyPath, Any] = {}
+    pairs: dict[KeyPath, PyTree] = {}
     for key, child in children.items():
         if key not in keys:
             raise ValueError(f"bounds names {key!r}, but start has only {keys} there.")
@@ -74,7 +76,7 @@ def _pairs_by_leaf(bounds: Any, here: KeyPath, paths: list[KeyPath]) -> dict[Key
     return pairs
 
 
-def _is_pair(bounds: Any) -> bool:
+def _is_pair(bounds: PyTree) -> bool:
     return (
         type(bounds) in (tuple, list)
         and len(bounds) == 2
@@ -82,7 +84,7 @@ def _is_pair(bounds: Any) -> bool:
     )
 
 
-def _limits(pair: Any, shape: tuple[int, ...], name: str) -> list[np.ndarray]:
+def _limits(pair: PyTree, shape: tuple[int, ...], name: str) -> list[np.ndarray]:
     if eqx.is_array(pair) and pair.shape == (2,):
         pair = tuple(pair)
     # Nested lists are refused: [[0, 1], [2, 3]] could be lows and highs, or two pairs.

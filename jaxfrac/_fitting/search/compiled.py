@@ -2,19 +2,25 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
+from jaxfrac._core.aliases import PyTree
 from jaxfrac._core.compilation import FrugalJit
+from jaxfrac._core.internals.recording import Recording
 from jaxfrac._fitting.data.observations import Observations
 from jaxfrac._fitting.noise.misfit import Misfit
-from jaxfrac._model.tracing.recording import Recording
 
 from .bounds import Box
 from .parameters import ParameterTree
+
+# Functions of the user's parameters. `read_output` says what a model may return.
+Model: TypeAlias = Callable[[PyTree], object]
+Penalty: TypeAlias = Callable[[PyTree], ArrayLike]
 
 # Tangents that go through the model together, which bounds the memory of a large Jacobian.
 _TANGENTS_AT_ONCE = 16
@@ -23,8 +29,8 @@ _TANGENTS_AT_ONCE = 16
 class Sites(NamedTuple):
     """Where the model is read. These are arguments of the programs, so new data reuse them."""
 
-    coordinates: tuple[Any, ...]  # x[, y[, z]], t
-    kept: Any  # the flat positions of the complete measurements among those given
+    coordinates: tuple[np.ndarray, ...]  # x[, y[, z]], t
+    kept: np.ndarray  # the flat positions of the complete measurements among those given
 
     @classmethod
     def of(cls, observations: Observations) -> "Sites":
@@ -38,8 +44,8 @@ class ScaledData(NamedTuple):
 
     sites: Sites
     misfit: Misfit
-    spread: Any
-    units: Any
+    spread: float  # the norm of the residuals about the data's mean, which scales the objective
+    units: np.ndarray  # a typical size of each parameter
     box: Box  # in those units
 
 
@@ -82,13 +88,10 @@ _cached = functools.lru_cache(maxsize=32)(CompiledModel)
 
 
 def compile_model(
-    model: Callable, penalty: Callable | None, tree: ParameterTree, observations: Observations
+    model: Model, penalty: Penalty | None, tree: ParameterTree, observations: Observations
 ) -> CompiledModel:
     """The programs of an earlier fit if the model and the penalty trace the same, or new ones."""
-    given_shape = observations._kept.shape
-
-    def predict(vector: jax.Array, sites: Sites) -> jax.Array:
-        return read_output(model(tree.unflatten(vector)), sites, given_shape)
+    predict = predictor(model, tree, observations)
 
     def penalise(vector: jax.Array) -> jax.Array:
         value = jnp.asarray(penalty(tree.unflatten(vector)) if penalty else 0, vector.dtype)
@@ -100,7 +103,15 @@ def compile_model(
     return _cached(Recording(predict, vector, Sites.of(observations)), Recording(penalise, vector))
 
 
-def read_output(output: Any, sites: Sites, given_shape: tuple[int, ...]) -> jax.Array:
+def predictor(
+    model: Model, tree: ParameterTree, observations: Observations
+) -> Callable[[jax.Array, Sites], jax.Array]:
+    """The model as a function from the vector of parameters to the predictions at some sites."""
+    given_shape = observations._kept.shape
+    return lambda vector, sites: read_output(model(tree.unflatten(vector)), sites, given_shape)
+
+
+def read_output(output: object, sites: Sites, given_shape: tuple[int, ...]) -> jax.Array:
     """One prediction for each observation, from whatever the model returned."""
     if callable(output):
         dimensions = len(getattr(output, "domain", sites.coordinates[1:]))

@@ -1,24 +1,34 @@
 """Minimisation with an optax optimiser, within bounds, for a model that may fail.
 
-The optimiser sees a problem of order one: each parameter in units of its starting size, and the
-objective in units of the data's spread. Bounds are kept by projection.
+The optimiser sees a problem of order one. With `units` the parameters' starting sizes, and `spread`
+the norm of the residuals of a constant fit, it minimises
+
+    f(z) = (|r(p)|^2 + penalty(p)) / spread^2,    p = units * z
+
+From its step s, the next point is the projection of z + s / 2^k onto the bounds, for the first k at
+which the model can be solved. Our default, L-BFGS, also needs Armijo's decrease in f there.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxfrac._core.aliases import PyTree
+
 from .bounds import Box
 from .compiled import CompiledModel, ScaledData
 from .hidden_constraints import narrow_to_feasible
 from .objective import Estimate, FailedStart, Objective
 from .optax_interface import default_optimizer, initial_state, next_update, searches_lines
-from .parameters import FEW, Shapes
+from .parameters import FEW_PARAMETERS, Shapes
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 # Converged when, over _WINDOW steps, chi-squared fell by less than _GAIN, and the slope is below
 # _SLOPE times what residuals of this size could cause.
@@ -47,7 +57,7 @@ class _Iterate(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _init(optimizer: Any, shapes: Shapes, position: jax.Array) -> Any:
+def _init(optimizer: "GradientTransformation", shapes: Shapes, position: jax.Array) -> PyTree:
     # Weak types would change after one update, and compile it a second time.
     state = initial_state(optimizer, shapes.split(position))
     return jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), state)
@@ -55,14 +65,14 @@ def _init(optimizer: Any, shapes: Shapes, position: jax.Array) -> Any:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _update(
-    optimizer: Any,
+    optimizer: "GradientTransformation",
     shapes: Shapes,
     compiled: CompiledModel,
     here: _Iterate,
-    state: Any,
+    state: PyTree,
     data: ScaledData,
-) -> tuple[jax.Array, Any]:
-    def along_line(numbers: Any) -> jax.Array:
+) -> tuple[jax.Array, PyTree]:
+    def along_line(numbers: PyTree) -> jax.Array:
         position = ravel_pytree(numbers)[0]
         # Unlike clip, this has the full derivative on a bound.
         position = jnp.where(position < data.box.low, data.box.low, position)
@@ -87,7 +97,7 @@ class _ScaledObjective:
     def is_narrowed(self) -> bool:
         return not np.array_equal(self.data.box, self.bounds)
 
-    def visit(self, position: np.ndarray) -> _Iterate:
+    def evaluate(self, position: np.ndarray) -> _Iterate:
         position = self.data.box.clip(position).astype(self.objective.dtype)
         outputs = self.objective.compiled.loss_and_gradient(position, self.data)
         (value, predictions), gradient = jax.device_get(outputs)
@@ -96,17 +106,17 @@ class _ScaledObjective:
 
     def narrow_box(self, here: _Iterate, step: np.ndarray) -> _Iterate:
         """Look for hidden constraints along `step`, if a solve per parameter is affordable."""
-        if step.size > FEW:
+        if step.size > FEW_PARAMETERS:
             return here
         box = narrow_to_feasible(
-            self.data.box, here.position, step, lambda at: self.visit(at).is_finite
+            self.data.box, here.position, step, lambda at: self.evaluate(at).is_finite
         )
         self.data = self.data._replace(box=box)
-        return self.visit(here.position)
+        return self.evaluate(here.position)
 
     def restore_box(self, here: _Iterate) -> _Iterate:
         self.data = self.data._replace(box=self.bounds)
-        return self.visit(here.position)
+        return self.evaluate(here.position)
 
     def search(self, here: _Iterate, step: np.ndarray, downhill: bool) -> tuple[_Iterate, bool]:
         """The first acceptable point as `step` is halved, and whether the model failed."""
@@ -114,10 +124,10 @@ class _ScaledObjective:
         if downhill and not here.gradient @ step < 0:
             return here, failed
         for halving in range(_HALVINGS):
-            trial = self.visit(here.position + step / 2**halving)
+            trial = self.evaluate(here.position + step / 2**halving)
             if not trial.is_finite and not failed:
                 failed, here = True, self.narrow_box(here, step)
-                trial = self.visit(here.position + step / 2**halving)
+                trial = self.evaluate(here.position + step / 2**halving)
             expected = min(here.gradient @ (trial.position - here.position), 0)
             lower = trial.value <= here.value + _SUFFICIENT_DECREASE * expected
             if trial.is_finite and (lower or not downhill):
@@ -125,9 +135,10 @@ class _ScaledObjective:
         return here, failed
 
     def is_negligible(self, change: float, at: _Iterate) -> bool:
+        """f / n estimates the variance of the noise, so `change` over that is chi-squared's."""
         return bool(change <= _GAIN * abs(at.value) / len(self.data.misfit.u) + self.noise**2)
 
-    def is_level(self, at: _Iterate) -> bool:
+    def is_stationary(self, at: _Iterate) -> bool:
         slope = np.linalg.norm(at.gradient * np.maximum(abs(at.position), 1))
         return bool(slope <= 2 * _SLOPE * np.sqrt(abs(at.value)) + 10 * self.noise)
 
@@ -135,7 +146,7 @@ class _ScaledObjective:
 def descend(
     objective: Objective,
     origin: np.ndarray,
-    optimizer: Any,
+    optimizer: "GradientTransformation | None",
     max_steps: int,
     report: Callable[[float], None],
 ) -> Estimate:
@@ -152,7 +163,7 @@ def descend(
         vector = best.position.astype(float) * scaled.data.units
         return Estimate(objective, vector, best.predictions.astype(float), converged, message)
 
-    best = here = scaled.visit(origin / scaled.data.units)
+    best = here = scaled.evaluate(origin / scaled.data.units)
     if not here.is_finite:
         raise FailedStart
     state = init(here.position)
@@ -177,9 +188,9 @@ def descend(
         hindered = stuck or failed or scaled.is_narrowed
         if hindered:  # A constraint may have moved with the other parameters.
             best = here = scaled.restore_box(best)
-        if scaled.is_level(best):
+        if scaled.is_stationary(best):
             return stop(True, f"The optimiser converged in {steps} steps.")
-        if hindered:
+        if hindered:  # Try once more with the constraints found anew, as long as that helps.
             if scaled.is_negligible(last_halt - best.value, best):
                 return stop(False, _HALTED)
             # optax's line searches hide the failures that they meet.
@@ -193,7 +204,7 @@ def descend(
 
 def predict(objective: Objective, vector: np.ndarray) -> np.ndarray:
     scaled = _ScaledObjective(objective)
-    return scaled.visit(vector / scaled.data.units).predictions.astype(float)
+    return scaled.evaluate(vector / scaled.data.units).predictions.astype(float)
 
 
 def _scaled_data(objective: Objective) -> ScaledData:

@@ -1,18 +1,17 @@
 """Why a model gives no finite numbers at the start of a fit."""
 
-from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn, cast
 
 import jax.numpy as jnp
 import numpy as np
 
-from .compiled import Sites, read_output
+from jaxfrac._solve.solution import Solution
+
+from .compiled import Model, Penalty, Sites, read_output
 from .objective import Objective
 
 
-def explain_failed_start(
-    model: Callable, penalty: Callable | None, objective: Objective
-) -> NoReturn:
+def explain_failed_start(model: Model, penalty: Penalty | None, objective: Objective) -> NoReturn:
     """Run the model outside any transformation, where the solver raises its own errors."""
     params = objective.tree.unflatten(jnp.asarray(objective.start))
     try:
@@ -21,7 +20,7 @@ def explain_failed_start(
         error.add_note("This happened at the start of the fit. Check start and the model.")
         raise error from None
     if hasattr(output, "domain"):
-        _check_coverage(output, objective)
+        _check_coverage(cast(Solution, output), objective)
     shape = objective.observations._kept.shape
     predictions = np.asarray(read_output(output, objective.sites, shape))
     bad = ~np.isfinite(predictions)
@@ -45,7 +44,7 @@ def explain_failed_start(
     ) from None
 
 
-def _check_coverage(solution: Any, objective: Objective) -> None:
+def _check_coverage(solution: Solution, objective: Objective) -> None:
     limits = [*np.asarray(solution.domain), (0, np.max(solution.t))]
     names = [*"xyz"[: len(limits) - 1], "t"]
     for name, values, (low, high) in zip(names, objective.sites.coordinates, limits, strict=True):

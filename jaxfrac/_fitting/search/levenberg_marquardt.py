@@ -1,9 +1,24 @@
 """Levenberg-Marquardt within bounds, for a model that may fail at a trial point.
 
-optimistix's version takes no bounds, and SciPy's trust-region method keeps strictly inside
-them. Here each step solves the damped linear problem within the box exactly, so an estimate can
-come to rest on a bound, as alpha = 1 does for classical data. The loop runs on the host around one
-compiled program, and on a failed trial holds back only the parameters that caused it.
+It minimises the sum of squares S(p) = |r(p)|^2 over low <= p <= high. At p, with the residuals r
+and their Jacobian J, a step s solves the damped linear problem
+
+    minimise |r + J s|^2 + damping |D s|^2,  with low <= p + s <= high and |s_j| <= radius_j
+
+D is diagonal, and holds the norms of J's columns, so the parameters' units do not matter. A step's
+*gain* is the fall in S that the linear model predicts, |r|^2 - |r + J s|^2. At p + s:
+
+    S falls             Accept. Adjust the damping by Nielsen's rule, and let the radii grow.
+    S does not fall     Reject. Raise the damping until the step is half as long.
+    r is not finite     Reject. Shrink the radius of each parameter whose move alone does that,
+                        so that the others may go on. If there is none, raise the damping.
+
+It has converged when the gain of an undamped step, limited only by the bounds, is negligible.
+
+The linear problem is solved exactly within its box (SciPy's BVLS), so an estimate can come to rest
+on a bound, as alpha = 1 does for classical data. SciPy's own trust-region method keeps strictly
+inside its bounds, and optimistix's takes none. The loop runs in NumPy, and calls one compiled
+program, `objective.linearise`, for r and J.
 """
 
 from collections.abc import Callable
@@ -19,7 +34,7 @@ _TOLERANCE = 1e-12
 # Or by less than this part, if the model's own errors are such that no step delivers it.
 _NEGLIGIBLE = 1e-8
 _FIRST_DAMPING = 1e-3
-_FIRST_RADIUS = 0.5
+_FIRST_RADIUS = 0.5  # times the size of each parameter
 INSENSITIVE = "the predictions do not depend on the parameters here. Try another start."
 
 
@@ -29,11 +44,11 @@ def levenberg_marquardt(
     here = objective.linearise(origin)
     if not here.is_finite:
         raise FailedStart
-    scale = column_norms(here.jacobian)
+    scale = column_norms(here.jacobian)  # the diagonal of D
     # The trust region is a box: how far each parameter may move in one step.
     radius = np.where(here.vector == 0, np.inf, _FIRST_RADIUS * abs(here.vector))
     damping = _FIRST_DAMPING
-    constrained = np.zeros(here.vector.size, dtype=bool)
+    failing = np.zeros(here.vector.size, dtype=bool)  # parameters that have made the model fail
 
     def stop(converged: bool, message: str) -> Estimate:
         return Estimate(objective, here.vector, here.predictions, converged, message, here)
@@ -41,6 +56,7 @@ def levenberg_marquardt(
     for steps in range(max_steps + 1):
         if not here.jacobian.any():
             return stop(False, INSENSITIVE)
+        # The S that rounding the predictions would leave, even of exact data.
         rounding = (4 * objective.eps * objective.data_norm) ** 2
         gain = possible_gain(objective, here)
         if gain <= _TOLERANCE * here.sse + rounding:
@@ -50,23 +66,23 @@ def levenberg_marquardt(
 
         region = Box(*objective.box.clip(np.array([here.vector - radius, here.vector + radius])))
         target, expected = _damped_step(here, region, scale, damping)
-        if expected <= objective.eps * here.sse or np.all(
-            target.astype(objective.dtype) == here.vector
-        ):
+        is_lost_in_rounding = np.all(target.astype(objective.dtype) == here.vector)
+        if is_lost_in_rounding or expected <= objective.eps * here.sse:
             if _is_stationary(objective, here):
                 return stop(True, f"Levenberg-Marquardt converged in {steps} steps.")
-            return stop(False, _explain_stall(objective, here, constrained))
+            return stop(False, _explain_stall(objective, here, failing))
 
         trial = objective.linearise(target)
         step = abs(target - here.vector)
-        if not trial.is_finite and (culprits := _culprits(objective, here, target)).any():
-            radius[culprits] = step[culprits] / 4
-            constrained |= culprits
+        if not trial.is_finite and (to_blame := _failing_alone(objective, here, target)).any():
+            radius[to_blame] = step[to_blame] / 4
+            failing |= to_blame
         elif trial.is_finite and trial.sse < here.sse:
             # Nielsen's rule: the better the linear model did, the less damping.
             quality = min((here.sse - trial.sse) / expected, 1.0)
             damping *= max(0.1, 1 - (2 * quality - 1) ** 3)
             radius = np.maximum(radius, (3 if quality > 0.5 else 1) * step)
+            # D shrinks only slowly, or a parameter whose column has just vanished would run away.
             scale = np.maximum(scale / 2, column_norms(trial.jacobian))
             here = trial
         elif gain <= _NEGLIGIBLE * here.sse:
@@ -74,12 +90,9 @@ def levenberg_marquardt(
         else:
             damping = _halving_damping(here, region, scale, damping, step)
         report(here.sse)
-    if constrained.any() and not _is_stationary(objective, here):
-        return stop(
-            False,
-            f"max_steps={max_steps} was reached, and "
-            + _explain_stall(objective, here, constrained),
-        )
+    if failing.any() and not _is_stationary(objective, here):
+        stall = _explain_stall(objective, here, failing)
+        return stop(False, f"max_steps={max_steps} was reached, and {stall}")
     return stop(False, f"max_steps={max_steps} was reached. Raise it, or start nearer.")
 
 
@@ -99,7 +112,8 @@ def _damped_step(
 ) -> tuple[np.ndarray, float]:
     """Minimise |r + J s|^2 + damping |scale s|^2 in the region: the point, and the gain."""
     length = np.sqrt(here.sse)
-    units = scale / (length or 1)  # so that the solver's absolute tolerances are relative
+    # BVLS has absolute tolerances, so it solves for z = D s / |r|, with r scaled to length one.
+    units = scale / (length or 1)
     with np.errstate(over="ignore", invalid="ignore"):
         low, high = (region.low - here.vector) * units, (region.high - here.vector) * units
     free = (scale > 0) & (low < high)
@@ -114,6 +128,7 @@ def _damped_step(
         tol=1e-14,
     )
     target = here.vector.copy()
+    # An active bound is copied, since undoing the scaling would miss it by a rounding error.
     target[free] = np.select(
         [solution.active_mask < 0, solution.active_mask > 0],
         [region.low[free], region.high[free]],
@@ -136,7 +151,7 @@ def _halving_damping(
     return damping
 
 
-def _culprits(objective: Objective, here: Linearisation, target: np.ndarray) -> np.ndarray:
+def _failing_alone(objective: Objective, here: Linearisation, target: np.ndarray) -> np.ndarray:
     """The parameters whose move alone makes the model fail. Only they need be held back."""
     alone = np.where(np.eye(target.size, dtype=bool), target, here.vector)
     moved = target != here.vector
@@ -153,19 +168,21 @@ def _is_stationary(objective: Objective, here: Linearisation) -> bool:
     gradient = here.jacobian.T @ here.residuals
     norms = column_norms(here.jacobian)
     free = (norms > 0) & ~objective.box.blocks(here.vector, gradient)
+    # The best gain of moving one parameter alone, against how far errors of length `noise` in r
+    # could move S.
     gain = np.max((gradient[free] / norms[free]) ** 2, initial=0)
     noise = objective.precision * objective.data_norm
     return bool(gain <= _NEGLIGIBLE * here.sse + noise * (2 * np.sqrt(here.sse) + noise))
 
 
-def _explain_stall(objective: Objective, here: Linearisation, constrained: np.ndarray) -> str:
-    if not constrained.any():
+def _explain_stall(objective: Objective, here: Linearisation, failing: np.ndarray) -> str:
+    if not failing.any():
         return (
             "no step lowers the sum of squares, although its slope is not zero. Check that the "
             "model is smooth in its parameters, use float64, or try another start."
         )
     names = objective.tree.names
-    values = ", ".join(f"{names[i]} = {here.vector[i]:.6g}" for i in np.flatnonzero(constrained))
+    values = ", ".join(f"{names[i]} = {here.vector[i]:.6g}" for i in np.flatnonzero(failing))
     return (
         f"the model failed at trial steps from {values}. "
         "Give bounds within which it can be solved, or try another start."

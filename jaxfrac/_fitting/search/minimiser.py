@@ -3,13 +3,17 @@
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from .descent import descend
 from .levenberg_marquardt import INSENSITIVE, levenberg_marquardt, possible_gain
 from .objective import Estimate, Linearisation, Objective
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+    from tqdm import tqdm
 
 # Most fits stop long before max_steps, so a percentage or a time to go would mislead.
 _PROGRESS = "fit: step {n}, {elapsed}{postfix}"
@@ -22,7 +26,7 @@ def _ignore(value: float) -> None:
 class Minimiser(NamedTuple):
     """Finds a local minimum from `origin`, or raises `FailedStart`."""
 
-    optimizer: Any = None
+    optimizer: "GradientTransformation | None" = None
     max_steps: int | None = None
     report: Callable[[float], None] = _ignore
 
@@ -64,7 +68,7 @@ def progress_bar(progress: bool | None) -> Iterator[Callable[[float], None]]:
     with ExitStack() as stack:
 
         @functools.cache
-        def bar() -> Any:
+        def bar() -> "tqdm":
             from tqdm import tqdm
 
             delay = 0 if progress else 3

@@ -1,4 +1,9 @@
-"""The least-squares problem as the optimisers see it, on the host and in float64."""
+"""The least-squares problem as the optimisers see it, on the host and in float64.
+
+    minimise |r(p)|^2 + penalty(p)  over low <= p <= high
+
+p is the vector of all parameters, and `Misfit` makes the residuals r from the model's predictions.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +16,7 @@ from jaxfrac._fitting.noise.misfit import Misfit
 
 from .bounds import Box
 from .compiled import CompiledModel, Sites
-from .parameters import FEW, ParameterTree
+from .parameters import FEW_PARAMETERS, ParameterTree
 
 
 class Linearisation(NamedTuple):
@@ -20,11 +25,12 @@ class Linearisation(NamedTuple):
     vector: np.ndarray
     predictions: np.ndarray
     residuals: np.ndarray
-    jacobian: np.ndarray
-    error_jacobian: np.ndarray
+    jacobian: np.ndarray  # of the residuals
+    error_jacobian: np.ndarray  # of the errors, before whitening and Huber's loss
 
     @property
     def sse(self) -> float:
+        """The sum of the squared residuals."""
         with np.errstate(over="ignore"):
             return float(self.residuals @ self.residuals)
 
@@ -62,7 +68,7 @@ class Objective:
 
     @property
     def precision(self) -> float:
-        """The relative error of a prediction: a solve loses digits, or stops short of the last."""
+        """The relative noise in a prediction, from rounding and from a solve's iterations."""
         return max(30 * self.eps, 1e-10)
 
     @property
@@ -71,7 +77,7 @@ class Objective:
 
     @property
     def has_few_parameters(self) -> bool:
-        return self.start.size <= FEW
+        return self.start.size <= FEW_PARAMETERS
 
     def sizes(self, vector: np.ndarray) -> np.ndarray:
         """A positive magnitude for each parameter."""

@@ -2,22 +2,27 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
+
+from jaxfrac._core.aliases import PyTree
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 _MISUSE = AttributeError, IndexError, TypeError, ValueError
 
 
 @functools.cache
-def default_optimizer() -> Any:
+def default_optimizer() -> "GradientTransformation":
     import optax
 
     # optax's line search would compile the model a second time, so ours searches on the host.
     return optax.lbfgs(memory_size=30, linesearch=None)
 
 
-def initial_state(optimizer: Any, params: Any) -> Any:
+def initial_state(optimizer: "GradientTransformation", params: PyTree) -> PyTree:
     try:
         return optimizer.init(params)
     except _MISUSE as error:
@@ -25,8 +30,13 @@ def initial_state(optimizer: Any, params: Any) -> Any:
 
 
 def next_update(
-    optimizer: Any, state: Any, params: Any, value: Any, gradient: Any, objective: Callable
-) -> tuple[Any, Any]:
+    optimizer: "GradientTransformation",
+    state: PyTree,
+    params: PyTree,
+    value: float,
+    gradient: PyTree,
+    objective: Callable[[PyTree], jax.Array],
+) -> tuple[PyTree, PyTree]:
     """The updates and the new state.
 
     optax cannot say which extra arguments an optimiser needs, and some refuse all others. So
@@ -47,7 +57,7 @@ def next_update(
     raise _refusal(errors[0]) from errors[0]
 
 
-def searches_lines(state: Any) -> bool:
+def searches_lines(state: PyTree) -> bool:
     import optax
 
     kinds = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState

@@ -8,13 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-KeyPath = tuple[Any, ...]
+from jaxfrac._core.aliases import ArrayLeaf, PyTree
+from jaxfrac._core.internals import is_tracer
+
+KeyPath = tuple[Any, ...]  # dict keys, indices and names of attributes
 
 # Up to this many parameters, a Jacobian is cheap and a table of them all is readable.
-FEW = 50
+FEW_PARAMETERS = 50
 
 
-def is_parameter(leaf: Any) -> bool:
+def is_parameter(leaf: PyTree) -> bool:
     """Whether `leaf` is a real number or an array of them. Other leaves are held fixed."""
     if eqx.is_array(leaf):
         return any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.floating, jnp.integer))
@@ -31,7 +34,7 @@ def path_name(path: KeyPath) -> str:
 class ParameterTree:
     """All of a pytree but its numbers."""
 
-    skeleton: Any  # the pytree, with 0 in place of each parameter
+    skeleton: PyTree  # the pytree, with 0 in place of each parameter
     paths: tuple[KeyPath, ...]
     shapes: tuple[tuple[int, ...], ...]
 
@@ -54,15 +57,15 @@ class ParameterTree:
         names = [name for name, wanted in zip(self.names, chosen, strict=True) if wanted]
         return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
-    def unflatten(self, vector: Any) -> Any:
+    def unflatten(self, vector: ArrayLeaf) -> PyTree:
         """The pytree that the model takes."""
         return eqx.combine(self.numbers(vector), self.skeleton)
 
-    def numbers(self, vector: Any) -> Any:
+    def numbers(self, vector: ArrayLeaf) -> PyTree:
         """The pytree with None for the fixed leaves, as optax takes it."""
         return Shapes.of(self).split(vector)
 
-    def present(self, vector: np.ndarray) -> Any:
+    def present(self, vector: np.ndarray) -> PyTree:
         """The pytree for the user: Python floats for scalars, JAX arrays for the rest."""
         numbers = jax.tree.map(
             lambda leaf: jnp.asarray(leaf) if leaf.ndim else float(leaf), self.numbers(vector)
@@ -73,14 +76,14 @@ class ParameterTree:
 class Shapes(NamedTuple):
     """The hashable part of a `ParameterTree`, without the fixed leaves."""
 
-    structure: Any
+    structure: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
     def of(cls, tree: ParameterTree) -> "Shapes":
         return cls(jax.tree.structure(eqx.filter(tree.skeleton, is_parameter)), tree.shapes)
 
-    def split(self, vector: Any) -> Any:
+    def split(self, vector: ArrayLeaf) -> PyTree:
         pieces = zip(_slices(self.shapes), self.shapes, strict=True)
         return self.structure.unflatten([vector[at].reshape(shape) for at, shape in pieces])
 
@@ -90,10 +93,10 @@ def _slices(shapes: tuple[tuple[int, ...], ...]) -> list[slice]:
     return list(map(slice, ends[:-1], ends[1:]))
 
 
-def flatten(start: Any) -> tuple[ParameterTree, np.ndarray]:
+def flatten(start: PyTree) -> tuple[ParameterTree, np.ndarray]:
     """The structure of `start`, and its numbers as a float64 vector."""
     for leaf in jax.tree.leaves(start):
-        if isinstance(leaf, jax.core.Tracer):
+        if is_tracer(leaf):
             raise TypeError("start is traced. Call fit outside jit, vmap and grad.")
         if isinstance(leaf, complex) or (eqx.is_array(leaf) and leaf.dtype in (complex, "c8")):
             raise TypeError("start must be real. Fit real and imaginary parts as two parameters.")
@@ -113,6 +116,6 @@ def flatten(start: Any) -> tuple[ParameterTree, np.ndarray]:
     return tree, vector
 
 
-def _plain_key(entry: Any) -> Any:
+def _plain_key(entry: object) -> object:
     """The dict key, index or attribute name in an entry of a JAX key path."""
     return next((getattr(entry, a) for a in ("key", "idx", "name") if hasattr(entry, a)), entry)

@@ -1,4 +1,12 @@
-"""Estimating the parameters and the noise in turn, until the noise settles."""
+"""Estimating the parameters and the noise in turn, until the noise settles.
+
+Huber's threshold c and the correlation time tau of the noise depend on the errors e(p), and the
+residuals r depend on both. So each round takes
+
+    c, tau  from e(p),  and then  p = argmin |r(p; c, tau)|^2
+
+until c and the whitening change by less than 0.2%. Plain least squares takes no such round.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -30,7 +38,7 @@ class Estimator:
     correlated: bool
 
     def __call__(self, objective: Objective, origin: np.ndarray) -> Estimate:
-        objective = _changed(objective, correlation=None, threshold=None)
+        objective = _with_misfit(objective, correlation=None, threshold=None)
         if objective.misfit.logarithmic:
             origin = self._where_positive(objective, origin)
         if self.robust:
@@ -43,10 +51,10 @@ class Estimator:
             )
         if self.correlated and not estimate.is_exact:
             # An outlier would hide the correlation, and whitening would spread it to a neighbour.
-            apart = outliers(estimate)
-            series = Series.along(objective.sites.coordinates, -1, apart)
+            outlying = outliers(estimate)
+            series = Series.along(objective.sites.coordinates, -1, outlying)
             if series.linked.any():
-                estimate = self._iterate(estimate, lambda e: _with_correlation(e, series, apart))
+                estimate = self._iterate(estimate, lambda e: _with_correlation(e, series, outlying))
         return estimate
 
     def _iterate(self, estimate: Estimate, reweigh: Callable[[Estimate], Objective]) -> Estimate:
@@ -76,7 +84,7 @@ class Estimator:
         if (self._predict(objective, origin) > 0).all():
             return origin
         misfit = objective.misfit
-        relative = _changed(objective, logarithmic=False, weights=misfit.slopes(misfit.u))
+        relative = _with_misfit(objective, logarithmic=False, weights=misfit.slopes(misfit.u))
         estimate = self.minimise(relative, origin)
         if not (estimate.predictions > 0).all():
             raise FailedStart
@@ -90,13 +98,13 @@ def outliers(estimate: Estimate) -> np.ndarray:
     return abs(estimate.errors) > limit
 
 
-def _changed(objective: Objective, **changes: Any) -> Objective:
+def _with_misfit(objective: Objective, **changes: Any) -> Objective:
     return dataclasses.replace(objective, misfit=dataclasses.replace(objective.misfit, **changes))
 
 
 def _with_threshold(objective: Objective, predictions: np.ndarray) -> Objective:
     if objective.sigma_known:
-        return _changed(objective, threshold=np.float64(huber.TUNING))
+        return _with_misfit(objective, threshold=np.float64(huber.TUNING))
     misfit, count = objective.misfit, predictions.size
     freedom = max(count - objective.start.size * (not objective.penalised), count / 2)
     deviation = huber.robust_deviation(misfit.whiten(misfit.errors(predictions)), freedom)
@@ -105,30 +113,30 @@ def _with_threshold(objective: Objective, predictions: np.ndarray) -> Objective:
     floor = np.sqrt(objective.eps) * (
         np.median(magnitudes[magnitudes > 0]) if misfit.u.any() else 1
     )
-    return _changed(objective, threshold=huber.TUNING * np.maximum(deviation, floor))
+    return _with_misfit(objective, threshold=huber.TUNING * np.maximum(deviation, floor))
 
 
-def _with_correlation(estimate: Estimate, series: Series, apart: np.ndarray) -> Objective:
+def _with_correlation(estimate: Estimate, series: Series, outlying: np.ndarray) -> Objective:
     objective, at = estimate.objective, estimate.linearisation
-    basis = np.zeros((apart.size, 0))
+    basis = np.zeros((outlying.size, 0))
     if at is not None and at.is_finite and not objective.penalised:
-        columns = at.error_jacobian[:, ~objective.box.touches(at.vector)] * ~apart[:, None]
+        columns = at.error_jacobian[:, ~objective.box.touches(at.vector)] * ~outlying[:, None]
         norms = column_norms(columns)
         left, values, _ = np.linalg.svd(columns[:, norms > 0] / norms[norms > 0], False)
         basis = left[:, values > np.sqrt(objective.eps)]
-    errors = np.where(apart, 0, estimate.errors)
+    errors = np.where(outlying, 0, estimate.errors)
     tau = correlation_times(series, errors, basis, objective.sigma_known)
     # An outlier keeps its predecessor: as an independent reading, it would outweigh its neighbours.
-    whole = Series.along(objective.sites.coordinates, -1) if apart.any() else series
-    previous = np.where(apart, whole.previous, series.previous)
-    gaps = np.where(apart, whole.gaps, series.gaps)
-    objective = _changed(objective, correlation=Correlation.of(previous, gaps, tau))
+    whole = Series.along(objective.sites.coordinates, -1) if outlying.any() else series
+    previous = np.where(outlying, whole.previous, series.previous)
+    gaps = np.where(outlying, whole.gaps, series.gaps)
+    objective = _with_misfit(objective, correlation=Correlation.of(previous, gaps, tau))
     robust = objective.misfit.threshold is not None
     return _with_threshold(objective, estimate.predictions) if robust else objective
 
 
 def _is_settled(old: Misfit, new: Misfit) -> bool:
-    if new.threshold is not None and abs(new.threshold / old.threshold - 1) > _SETTLED:
+    if new.threshold and old.threshold and abs(new.threshold / old.threshold - 1) > _SETTLED:
         return False
     if old.correlation is None or new.correlation is None:
         return old.correlation is new.correlation

@@ -1,4 +1,4 @@
-"""Fitting from several starts, to find the lowest minimum and its rivals."""
+"""Fitting from several starts, to find the lowest minimum and the others."""
 
 from collections.abc import Callable
 from contextlib import suppress

@@ -7,7 +7,7 @@ import numpy as np
 
 from .objective import Estimate, Linearisation, Objective, column_norms
 
-_PROBES = 0.03, -0.03, 0.2, -0.2, 0.7, -0.7
+_PROBES = 0.03, -0.03, 0.2, -0.2, 0.7, -0.7  # moves, as shares of a parameter's size
 _ONE_BY_ONE = 4
 
 
@@ -24,13 +24,13 @@ class ZeroDerivatives(NamedTuple):
 
 
 def find_zero_derivatives(objective: Objective, at: Linearisation) -> ZeroDerivatives:
-    """Move each parameter whose column of the Jacobian is zero, and see if the model answers."""
-    silent = column_norms(at.jacobian) == 0
-    stepwise, flat, improvable = np.zeros_like(silent), np.zeros_like(silent), False
-    # One trial for all spares a solve for each of a field's many unseen values.
-    if silent.sum() <= _ONE_BY_ONE or any(_answers(objective, at, silent)):
-        for i in np.flatnonzero(silent):
-            trials = list(_answers(objective, at, np.arange(silent.size) == i))
+    """Move each parameter whose column of the Jacobian is zero, and see if the predictions move."""
+    is_zero = column_norms(at.jacobian) == 0
+    stepwise, flat, improvable = np.zeros_like(is_zero), np.zeros_like(is_zero), False
+    # A field may have many values that no sensor sees, so first try moving them all together.
+    if is_zero.sum() <= _ONE_BY_ONE or any(_trials_that_differ(objective, at, is_zero)):
+        for i in np.flatnonzero(is_zero):
+            trials = list(_trials_that_differ(objective, at, np.arange(is_zero.size) == i))
             flat[i] = any(trial.jacobian[:, i].any() for trial in trials)
             stepwise[i] = bool(trials) and not flat[i]
             improvable |= any(trial.sse < at.sse for trial in trials)
@@ -62,7 +62,9 @@ def explanations(objective: Objective, found: ZeroDerivatives) -> Iterator[str]:
         )
 
 
-def _answers(objective: Objective, at: Linearisation, moved: np.ndarray) -> Iterator[Linearisation]:
+def _trials_that_differ(
+    objective: Objective, at: Linearisation, moved: np.ndarray
+) -> Iterator[Linearisation]:
     """The trial points at which the predictions differ by more than rounding."""
     box, sizes = objective.box, objective.sizes(at.vector)
     targets = [at.vector + share * sizes for share in _PROBES]
