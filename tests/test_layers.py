@@ -74,6 +74,7 @@ def test_an_upward_import_is_seen_in_any_spelling(line):
 # For each space and stepper: its folders, and the classes by which it could be recognised.
 KINDS = {
     ("_space.differences",): {"FiniteDifference"},
+    ("_space.elements",): {"Elements"},
     ("_space.haar",): {"Haar"},
     ("_space.volumes",): {"FiniteVolume"},
     ("_space.collocation", "_space.differences", "_space.haar"): set(),

@@ -21,6 +21,9 @@ from jaxfrac._space.collocation.ghosts import GhostRule
 from jaxfrac._space.collocation.reader import NodalReader
 from jaxfrac._space.differences.axis import DifferenceAxis
 from jaxfrac._space.differences.space import FiniteDifference
+from jaxfrac._space.elements.mesh import Mesh
+from jaxfrac._space.elements.reader import ElementReader
+from jaxfrac._space.elements.space import Elements
 from jaxfrac._space.haar.axis import SplineAxis
 from jaxfrac._space.haar.space import Haar, SplineReader
 from jaxfrac._space.interface import Snapshot
@@ -67,6 +70,7 @@ KINDS: dict[str, type] = {
     "FiniteDifference": FiniteDifference,
     "Haar": Haar,
     "FiniteVolume": FiniteVolume,
+    "Elements": Elements,
     "NodalReader": NodalReader,
     "SplineReader": SplineReader,
     "NodalReaderWithoutFlux": NodalReaderWithoutFlux,
@@ -79,6 +83,8 @@ KINDS: dict[str, type] = {
     "Transport": Transport,
     "Cells": Cells,
     "CellValues": CellValues,
+    "ElementReader": ElementReader,
+    "ElementMesh": Mesh,
     "Snapshot": Snapshot,
     # Times, and their trajectories
     "Graded": Graded,
