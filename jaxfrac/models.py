@@ -1,12 +1,12 @@
 """Physical models, each a `Problem` made from its parameters."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 from jax.typing import ArrayLike
 
+from ._core.aliases import PointwiseFunction
 from ._core.arguments import as_scalar, is_traced
 from ._model.boundary import GROUNDED, BoundaryLike
 from ._model.fields import Drift
@@ -19,9 +19,9 @@ __all__ = ["fokker_planck", "viscoelastic"]
 
 def fokker_planck(
     alpha: ArrayLike,
-    potential: Callable[..., Any],
+    potential: PointwiseFunction,
     *,
-    domain: Sequence[Any] | ArrayLike,
+    domain: Sequence[ArrayLike | Sequence[ArrayLike]] | ArrayLike,
     diffusion: ArrayLike = 1.0,
     friction: ArrayLike = 1.0,
     initial: FieldLike | Point = 0.0,
@@ -64,7 +64,7 @@ def viscoelastic(
     alpha: ArrayLike,
     singularity: ArrayLike,
     *,
-    domain: Sequence[Any] | ArrayLike,
+    domain: Sequence[ArrayLike | Sequence[ArrayLike]] | ArrayLike,
     diffusion: FieldLike = 1.0,
     weight: FieldLike = 1.0,
     source: FieldLike = 0.0,

@@ -3,7 +3,7 @@
 import datetime
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jax.typing import ArrayLike
 from .aliases import ArrayLeaf, PyTree
 from .internals import concrete_value, is_tracer
 from .status import Rule, describe
+
+_Leaf = TypeVar("_Leaf")
 
 
 @jax.tree_util.register_static
@@ -37,15 +39,15 @@ def known(value: ArrayLike) -> np.ndarray:
     return np.asarray(shown)
 
 
-def is_sequence(value: Any) -> bool:
+def is_sequence(value: object) -> bool:
     return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
 
 
-def as_array(name: str, value: Any) -> Any:
+def as_array(name: str, value: object) -> ArrayLeaf:
     """Concrete numbers stay in NumPy, where they can be checked even under `jit`."""
     try:
         if isinstance(value, jax.Array) or is_traced(value):
-            array: Any = jnp.asarray(value) if isinstance(value, list | tuple) else value
+            array: ArrayLeaf = value if isinstance(value, jax.Array) else jnp.asarray(value)
         else:
             array = np.asarray(value)
     except (TypeError, ValueError):
@@ -69,7 +71,7 @@ def _holds_dates(array: ArrayLeaf) -> bool:
     return isinstance(array, np.ndarray) and array.dtype.kind in "mM"
 
 
-def check(rule: Rule, value: Any) -> None:
+def check(rule: Rule, value: object) -> None:
     """Raise if a concrete value breaks the rule. The solver checks arrays held on a device."""
     on_device = isinstance(value, jax.Array) and value.ndim > 0
     if callable(value) or on_device or is_traced(value):
@@ -80,7 +82,7 @@ def check(rule: Rule, value: Any) -> None:
         raise ValueError(f"{describe(rule.status)}; got {values[~holds].flat[0]:g}{rule.hint}")
 
 
-def as_scalar(name: str, value: Any, rule: Rule | None = None) -> Any:
+def as_scalar(name: str, value: object, rule: Rule | None = None) -> ArrayLeaf:
     array = as_array(name, value)
     if array.ndim:
         raise ValueError(f"{name} must be one number, not an array of shape {array.shape}")
@@ -89,12 +91,12 @@ def as_scalar(name: str, value: Any, rule: Rule | None = None) -> Any:
     return array
 
 
-def unless_zero(value: Any, leaf: Any) -> Any:
+def unless_zero(value: object, leaf: _Leaf) -> _Leaf | Absent:
     """`leaf`, or `Absent` if the user wrote a plain zero."""
     return Absent() if isinstance(value, numbers.Real) and value == 0 else leaf
 
 
-def as_count(name: str, value: Any, least: int = 1) -> int:
+def as_count(name: str, value: object, least: int = 1) -> int:
     if is_traced(value):
         raise TypeError(f"{name} is a size, so it cannot be traced; pass a Python integer")
     array = np.asarray(value)
@@ -105,13 +107,13 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return int(array)
 
 
-def check_choice(name: str, value: Any, choices: Sequence[Any], *others: str) -> None:
+def check_choice(name: str, value: object, choices: Sequence[object], *others: str) -> None:
     if not isinstance(value, str | numbers.Integral) or value not in choices:
         listed = ", ".join([*map(repr, choices), *others])
         raise ValueError(f"{name} must be one of {listed}; got {value!r}")
 
 
-def check_type(name: str, value: Any, *kinds: type) -> None:
+def check_type(name: str, value: object, *kinds: type) -> None:
     if not isinstance(value, kinds):
         listed = " or ".join(f"jaxfrac.{kind.__name__}(...)" for kind in kinds)
         raise TypeError(f"{name} must be {listed}, not {value!r}")

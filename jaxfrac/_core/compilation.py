@@ -6,15 +6,17 @@ outermost program, so inside a user's `jit` none of this applies, and all is ful
 
 import functools
 import os
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import PyTreeDef
 
+from .aliases import PyTree
 from .arguments import is_traced
 from .device import on_accelerator
 from .internals import eagerly
@@ -33,15 +35,19 @@ _FEW_INPUTS = 3
 
 
 class FrugalJit:
-    """`jax.jit(function)`, for positional arguments."""
+    """`jax.jit(function)`, for positional arguments, compiled only as hard as its work repays.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    A derivative in a few numbers, outside any `jit`, is a product with a Jacobian from forward
+    mode. That needs one lightly compiled program, where reverse mode needs two optimised ones.
+    """
+
+    def __init__(self, function: Callable[..., PyTree]) -> None:
         self._plain = jax.jit(function)
         self._at_level = functools.cache(
             lambda level: jax.jit(function, compiler_options=_options(level))
         )
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         if not _may_choose():
             return self._plain(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
@@ -67,18 +73,18 @@ def _may_choose() -> bool:
         or settings.get("jax_optimization_level", "UNKNOWN") != "UNKNOWN"
         or "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
         or not jax.sharding.get_abstract_mesh().empty
-        or is_traced(jax.device_put(False))
+        or is_traced(jax.device_put(False))  # Within a `jit` or a loop, even a constant is traced.
     )
 
 
 @functools.cache
-def _options(level: int) -> dict[str, Any]:
-    """Those that this version of XLA knows."""
+def _options(level: int) -> dict[str, int]:
+    """The options for this level of LLVM, less any that this version of XLA does not know."""
     empty = jax.jit(lambda: None).lower()
 
-    def are_known(options: dict[str, Any]) -> bool:
+    def are_known(options: dict[str, int]) -> bool:
         try:
-            empty.compile(options)
+            empty.compile(options)  # type: ignore[arg-type]  # XLA takes integers too.
         except (jax.errors.JaxRuntimeError, ValueError):
             return False
         return True
@@ -89,7 +95,7 @@ def _options(level: int) -> dict[str, Any]:
     return {name: value for name, value in options.items() if are_known({name: value})}
 
 
-def _are_few_and_only_differentiated(tracers: list[Any]) -> bool:
+def _are_few_and_only_differentiated(tracers: list[Array]) -> bool:
     return (
         0 < sum(tracer.size for tracer in tracers) <= _FEW_INPUTS
         and all(jnp.issubdtype(tracer.dtype, jnp.floating) for tracer in tracers)
@@ -101,19 +107,20 @@ def _are_few_and_only_differentiated(tracers: list[Any]) -> bool:
 class _Call(NamedTuple):
     """A function of the leaves of its arguments, of which those at `moving` are differentiated."""
 
-    function: Any
-    structure: Any
+    function: Callable[..., PyTree]
+    structure: PyTreeDef
     moving: tuple[int, ...]
 
-    def leaves(self, given: list[Any], moved: list[Any]) -> list[Any]:
+    def leaves(self, given: list[Array], moved: Sequence[Array | None]) -> list[PyTree]:
+        """`given`, with `moved` in the places that are differentiated."""
         new = dict(zip(self.moving, moved, strict=True))
         return [new.get(k, leaf) for k, leaf in enumerate(given)]
 
-    def __call__(self, leaves: list[Any]) -> Any:
+    def __call__(self, leaves: list[Array]) -> PyTree:
         return self.function(*jax.tree.unflatten(self.structure, leaves))
 
 
-def _through_jacobian(call: _Call, leaves: list[Any]) -> Any:
+def _through_jacobian(call: _Call, leaves: list[Array]) -> PyTree:
     """`call(leaves)`, whose derivative is a product with its Jacobian.
 
     JAX's own reverse mode would compile two programs, and refuses options for either.
@@ -121,10 +128,10 @@ def _through_jacobian(call: _Call, leaves: list[Any]) -> Any:
     fixed = call.leaves(leaves, [None] * len(call.moving))
 
     @jax.custom_jvp
-    def function(moved: list[Array]) -> Any:
+    def function(moved: list[Array]) -> PyTree:
         return call(call.leaves(fixed, moved))
 
-    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    def rule(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
         given = call.leaves(fixed, primals[0])
         if is_traced(given):  # A higher derivative.
             result, columns = _jacobian._plain(call, given)
@@ -142,20 +149,20 @@ def _through_jacobian(call: _Call, leaves: list[Any]) -> Any:
     return function([leaves[k] for k in call.moving])
 
 
-def _or_zero(change: Array | None, output: Array) -> Any:
+def _or_zero(change: Array | None, output: Array) -> Array | SymbolicZero:
     return SymbolicZero(jax.typeof(output).to_tangent_aval()) if change is None else change
 
 
 @FrugalJit
-def _jacobian(call: _Call, leaves: list[Any]) -> tuple[Any, list[Array | None]]:
+def _jacobian(call: _Call, leaves: list[Array]) -> tuple[PyTree, list[Array | None]]:
     """The result, and for each of its leaves the columns, or None if it does not move."""
     primals = [leaves[k] for k in call.moving]
 
-    def evaluate(moved: list[Array]) -> tuple[list[Array | None], Any]:
+    def evaluate(moved: list[Array]) -> tuple[list[Array | None], PyTree]:
         result, tracer = call(call.leaves(leaves, moved)), type(moved[0])
         return [x if isinstance(x, tracer) else None for x in jax.tree.leaves(result)], result
 
-    def push(direction: Any) -> tuple[Any, list[Array | None]]:
+    def push(direction: np.ndarray | Array) -> tuple[PyTree, list[Array | None]]:
         parts = jnp.split(direction, np.cumsum([x.size for x in primals[:-1]], dtype=int))
         tangents = [t.reshape(x.shape).astype(x.dtype) for x, t in zip(primals, parts, strict=True)]
         _, columns, result = jax.jvp(evaluate, (primals,), (tangents,), has_aux=True)

@@ -1,7 +1,7 @@
 """Keeping the NaNs of one failed member of a batch out of the gradient that the batch shares."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -9,25 +9,29 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
+from .aliases import PyTree
 from .numerics import zero_unless
 
-ALL_FINITE = "jaxfrac_all_finite"
+ALL_FINITE = "jaxfrac_all_finite"  # Names the test's result, for a checkpoint policy to save.
+_Result = TypeVar("_Result")
 
 
 @eqx.filter_custom_jvp
-def _contained(arguments: tuple[Any, ...], *, function: Callable[..., Any]) -> Any:
+def _contained(arguments: tuple[PyTree, ...], *, function: Callable[..., PyTree]) -> PyTree:
     return function(*arguments)
 
 
 @_contained.def_jvp
-def _contained_jvp(primals: Any, tangents: Any, *, function: Callable[..., Any]) -> tuple[Any, Any]:
+def _contained_jvp(
+    primals: PyTree, tangents: PyTree, *, function: Callable[..., PyTree]
+) -> tuple[PyTree, PyTree]:
     result = _contained(*primals, function=function)
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(result)]).all()
     masked = zero_unless(checkpoint_name(finite, ALL_FINITE), tangents[0])
     return result, eqx.filter_jvp(function, primals[0], masked)[1]
 
 
-def contained(function: Callable[..., Any], *arguments: Any) -> Any:
+def contained(function: Callable[..., _Result], *arguments: PyTree) -> _Result:
     """`function(*arguments)`, which sends no gradient to its arguments unless it is all finite.
 
     Masking the result is not enough, since zero times NaN is NaN. The caller must fail the solve
@@ -48,7 +52,7 @@ def unless_failed(ok: Array, values: Array) -> Array:
 
 @unless_failed.defjvp
 def _unless_failed_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Any, Array]
+    primals: tuple[Array, Array], tangents: tuple[object, Array]
 ) -> tuple[Array, Array]:
     ok, values = primals
     # A linear solve with the identity is JAX's one way to give a linear map its own transpose.

@@ -5,16 +5,21 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import jax
+from jax.sharding import AbstractMesh
+
+from .aliases import PyTree
 
 _PROCESS = Path("/proc/self")
 _CONTROL_GROUPS = Path("/sys/fs/cgroup")
 
 
-def refuse_oversize(needs: Mapping[str, float], inputs: Any) -> None:
-    """`needs` gives bytes by their use and its cure. `inputs` show which devices take part."""
+def refuse_oversize(needs: Mapping[str, float], inputs: PyTree) -> None:
+    """Raise MemoryError if the bytes in `needs` do not fit on the devices that hold `inputs`.
+
+    Each key of `needs` says what its bytes are for and how to cut them, and ends the message.
+    """
     total, available = sum(needs.values()), _available_bytes(inputs)
     if total > available:
         raise MemoryError(
@@ -27,7 +32,7 @@ def _size(count: float) -> str:
     return f"{count / 2**30:,.{0 if count >= 2**33 else 2}f} GiB"
 
 
-def _available_bytes(inputs: Any) -> float:
+def _available_bytes(inputs: PyTree) -> float:
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs)]
     devices = max(1, *map(_sharing_devices, (jax.sharding.get_abstract_mesh(), *meshes)))
     statistics = jax.local_devices()[0].memory_stats() or {}
@@ -37,8 +42,8 @@ def _available_bytes(inputs: Any) -> float:
     return processes * min(_host_limits(), default=math.inf)
 
 
-def _sharing_devices(mesh: Any) -> int:
-    """Inside `shard_map`, shapes are already those of one device."""
+def _sharing_devices(mesh: AbstractMesh) -> int:
+    """How many devices share an array. Inside `shard_map`, shapes are already those of one."""
     return math.prod(size for axis, size in mesh.shape.items() if axis not in mesh.manual_axes)
 
 

@@ -1,13 +1,16 @@
 """Array operations that stay accurate, and differentiable, at extreme scales."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+_Tree = TypeVar("_Tree")
+_Nodes = TypeVar("_Nodes", bound=np.ndarray | Array)
 
 
 def real_dtype() -> np.dtype:
@@ -23,7 +26,7 @@ def single_precision() -> bool:
     return real_dtype() == np.float32
 
 
-def real(value: ArrayLike | Sequence[Any]) -> Array:
+def real(value: ArrayLike | Sequence[object]) -> Array:
     return jnp.asarray(value, real_dtype())
 
 
@@ -58,7 +61,7 @@ def put(array: Array, index: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0)
 
 
-def zero_unless(keep: Array, tree: Any) -> Any:
+def zero_unless(keep: Array, tree: _Tree) -> _Tree:
     """`tree`, or zeros in its shape if the scalar `keep` is false."""
     return jax.tree.map(lambda leaf: jnp.where(keep, leaf, 0), tree)
 
@@ -93,8 +96,8 @@ def power(base: Array, exponent: ArrayLike) -> Array:
     return jnp.exp(exponent * log(base))
 
 
-def subdivided(nodes: Any, factor: int) -> Any:
-    """With each interval cut into equal parts. NumPy's arrays stay NumPy's."""
+def subdivided(nodes: _Nodes, factor: int) -> _Nodes:
+    """The nodes after each interval is cut into `factor` equal parts, in NumPy if they are."""
     xp = np if isinstance(nodes, np.ndarray) else jnp
     shares = (np.arange(factor) / factor).astype(xp.result_type(nodes, 0.0))
     inner = nodes[:-1, None] + xp.diff(nodes)[:, None] * shares[None, :]

@@ -2,23 +2,23 @@
 
 import difflib
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import SupportsFloat, TypeAlias
 
-from jaxfrac._core.arguments import check_type, is_traced, unless_zero
+from jaxfrac._core.arguments import Absent, check_type, is_traced, unless_zero
 from jaxfrac._core.display import Specification
 from jaxfrac._core.status import Rule, Status, describe, finite, not_negative
 
-from .media import FieldLike, as_uniform_field
+from .media import CheckedField, FieldLike, as_uniform_field
 
 SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 
 
-def _on_wall(name: str, value: FieldLike, rule: Rule) -> Any:
+def _on_wall(name: str, value: FieldLike, rule: Rule) -> CheckedField | Absent:
     hint = ' State sides apart as boundary={"left": ..., "right": ...}.'
     return unless_zero(value, as_uniform_field(name, value, rule, hint))
 
 
-def _as_value(value: FieldLike) -> Any:
+def _as_value(value: FieldLike) -> CheckedField | Absent:
     return _on_wall("the boundary value", value, finite(Status.BOUNDARY))
 
 
@@ -29,7 +29,7 @@ class Dirichlet(Specification):
     Dirichlet(value=<lambda>)
     """
 
-    value: Any
+    value: CheckedField | Absent
 
     def __init__(self, value: FieldLike = 0.0) -> None:
         self.value = _as_value(value)
@@ -44,7 +44,7 @@ class Neumann(Specification):
     Neumann()
     """
 
-    value: Any
+    value: CheckedField | Absent
 
     def __init__(self, value: FieldLike = 0.0) -> None:
         self.value = _as_value(value)
@@ -61,9 +61,9 @@ class Robin(Specification):
     Robin(a=1, b=0.05, value=1)
     """
 
-    a: Any
-    b: Any
-    value: Any
+    a: CheckedField | Absent
+    b: CheckedField | Absent
+    value: CheckedField | Absent
 
     def __init__(self, a: FieldLike, b: FieldLike, value: FieldLike = 0.0) -> None:
         self.a = _on_wall("Robin's a", a, finite(Status.ROBIN))
@@ -85,16 +85,16 @@ class Flux(Specification):
     Flux(value=1)
     """
 
-    value: Any
-    storage: Any
+    value: CheckedField | Absent
+    storage: CheckedField | Absent
 
     def __init__(self, value: FieldLike = 0.0, storage: FieldLike = 0.0) -> None:
         self.value = _as_value(value)
         self.storage = _on_wall("storage", storage, not_negative(Status.STORAGE))
 
 
-def _is_zero(value: Any) -> bool:
-    return hasattr(value, "__float__") and not is_traced(value) and float(value) == 0
+def _is_zero(value: object) -> bool:
+    return isinstance(value, SupportsFloat) and not is_traced(value) and float(value) == 0
 
 
 class Periodic(Specification):

@@ -1,13 +1,14 @@
 """Fields that are more than a formula: layers, measured values, point masses, nonlinear media."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxfrac._core.aliases import ArrayLeaf, PointwiseFunction
 from jaxfrac._core.arguments import as_array, as_scalar, check, check_choice, is_traced
 from jaxfrac._core.display import Specification
 from jaxfrac._core.status import Rule, Status, describe, finite
@@ -31,8 +32,8 @@ class Piecewise(Specification):
     >>> pulse = Dirichlet(Piecewise([18.0], [1.0, 0.0], along="t"))
     """
 
-    edges: Any
-    values: Any
+    edges: ArrayLeaf
+    values: ArrayLeaf
     along: str = eqx.field(static=True)
 
     def __init__(
@@ -62,15 +63,15 @@ class Gridded(Specification):
     >>> inlet = Dirichlet(Gridded([0.0, 1.0, 0.8], t=[0.0, 2.0, 5.0]))
     """
 
-    values: Any
-    x: Any
-    y: Any
-    z: Any
-    t: Any
+    values: ArrayLeaf
+    x: ArrayLeaf | None
+    y: ArrayLeaf | None
+    z: ArrayLeaf | None
+    t: ArrayLeaf | None
 
     def __init__(
         self,
-        values: ArrayLike | Sequence[Any],
+        values: ArrayLike | Sequence[object],
         *,
         x: ArrayLike | Sequence[ArrayLike] | None = None,
         y: ArrayLike | Sequence[ArrayLike] | None = None,
@@ -111,11 +112,11 @@ class Point(Specification):
     Point(at=(0.2, 0.5), amount=<lambda>)
     """
 
-    at: tuple[Any, ...]
-    amount: Any
+    at: tuple[ArrayLeaf, ...]
+    amount: "CheckedField"
 
     def __init__(self, at: ArrayLike | Sequence[ArrayLike], amount: "FieldLike" = 1.0) -> None:
-        listed: Any = at if as_array("Point's at", at).ndim else (at,)
+        listed = cast(Sequence[ArrayLike], at if as_array("Point's at", at).ndim else (at,))
         self.at = tuple(as_scalar("Point's at", part, finite(Status.POINT)) for part in listed)
         self.amount = as_uniform_field("Point's amount", amount, finite(Status.SOURCE))
 
@@ -131,16 +132,19 @@ class Nonlinear(Specification):
     ... )
     """
 
-    function: Any
+    function: PointwiseFunction
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: PointwiseFunction) -> None:
         self.function = as_function("Nonlinear's argument", function, "(u, x[, y, z], t)")
 
 
-FieldLike: TypeAlias = ArrayLike | Sequence[Any] | Callable[..., Any] | Piecewise | Gridded
+FieldLike: TypeAlias = ArrayLike | Sequence[object] | PointwiseFunction | Piecewise | Gridded
+# The same, once its numbers are arrays and its function is a pytree.
+CheckedField: TypeAlias = ArrayLeaf | PointwiseFunction | Piecewise | Gridded
+_Function = TypeVar("_Function", bound=Callable[..., object])
 
 
-def as_increasing(name: str, value: Any, status: Status) -> Any:
+def as_increasing(name: str, value: object, status: Status) -> ArrayLeaf:
     array = as_array(name, value)
     if array.ndim > 1:
         raise ValueError(f"{name} must be a flat list of numbers; got shape {array.shape}")
@@ -157,14 +161,18 @@ def as_increasing(name: str, value: Any, status: Status) -> Any:
     return array
 
 
-def as_function(name: str, value: Any, arguments: str) -> Any:
+def as_function(name: str, value: _Function, arguments: str) -> _Function:
     if not callable(value):
         raise TypeError(f"{name} must be a function of {arguments}, not {value!r}")
     # A bare function is not a valid argument of jax.jit; a Partial is.
-    return jax.tree_util.Partial(value) if jax.tree_util.all_leaves([value]) else value
+    return (
+        cast(_Function, jax.tree_util.Partial(value))
+        if jax.tree_util.all_leaves([value])
+        else value
+    )
 
 
-def as_field(name: str, value: Any, rule: Rule) -> Any:
+def as_field(name: str, value: object, rule: Rule) -> CheckedField:
     if isinstance(value, Point):
         raise TypeError(f"{name} cannot be a Point; only initial and source can")
     if isinstance(value, Nonlinear):
@@ -182,10 +190,10 @@ def as_field(name: str, value: Any, rule: Rule) -> Any:
     return array
 
 
-def as_uniform_field(name: str, value: Any, rule: Rule, hint: str = "") -> Any:
+def as_uniform_field(name: str, value: object, rule: Rule, hint: str = "") -> CheckedField:
     """A field in a place where an array on the grid has no meaning."""
     field = as_field(name, value, rule)
-    if getattr(field, "ndim", 0):
+    if isinstance(field, np.ndarray | jax.Array) and field.ndim:
         raise ValueError(
             f"{name} must be one number or a function, not an array of shape {field.shape}. "
             f"State measured values as Gridded(values, t=...).{hint}"

@@ -2,19 +2,22 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar, overload
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfrac._core.aliases import PointwiseFunction
 from jaxfrac._core.arguments import Absent
 from jaxfrac._core.internals.program import record
 from jaxfrac._core.numerics import real
 
 from .fields import Delta, Field, Formula, Function, Interpolant, Layers, Medium, Table
-from .media import AXES, Gridded, Nonlinear, Piecewise, Point
+from .media import AXES, CheckedField, Gridded, Nonlinear, Piecewise, Point
 
+_Given = CheckedField | Function | Point | Nonlinear | Absent | None
+_Result = TypeVar("_Result")
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -23,7 +26,17 @@ _UNTRACEABLE = (
 PER_AXIS = "For anisotropy, give a tuple with a field for each axis, as diffusion=(px, py)."
 
 
-def to_field(name: str, value: Any, arguments: Sequence[str], offered: Any = None) -> Any:
+@overload
+def to_field(
+    name: str, value: CheckedField, arguments: Sequence[str], offered: Sequence[str] | None = None
+) -> Table | Function: ...
+@overload
+def to_field(
+    name: str, value: _Given, arguments: Sequence[str], offered: Sequence[str] | None = None
+) -> Field | None: ...
+def to_field(
+    name: str, value: _Given, arguments: Sequence[str], offered: Sequence[str] | None = None
+) -> Field | None:
     """The field of `arguments` for what a user passed as `name`, or None for an absent term.
 
     `offered` names those of the arguments that the user's function takes, if it is not all.
@@ -52,13 +65,13 @@ def to_field(name: str, value: Any, arguments: Sequence[str], offered: Any = Non
     return to_formula(name, value, arguments, offered)
 
 
-def to_coefficient(name: str, value: Any, point: Sequence[str]) -> Field | None:
+def to_coefficient(name: str, value: _Given, point: Sequence[str]) -> Field | None:
     """A field of space and time. A function takes the time only if it requires one more value."""
     steady = callable(value) and len(required_arguments(value)) != len(point) + 1
     return to_field(name, value, (*point, "t"), point if steady else None)
 
 
-def _position(name: str, axis: str, arguments: Sequence[str], offered: Any) -> int:
+def _position(name: str, axis: str, arguments: Sequence[str], offered: Sequence[str] | None) -> int:
     names = ["t" if argument == "lag" else argument for argument in arguments]
     usable = names if offered is None else offered
     if axis not in usable:
@@ -71,7 +84,7 @@ def _position(name: str, axis: str, arguments: Sequence[str], offered: Any) -> i
 
 def to_formula(
     name: str,
-    function: Callable[..., Any],
+    function: PointwiseFunction,
     arguments: Sequence[str],
     offered: Sequence[str] | None = None,
     exact_in_u: bool = True,
@@ -106,7 +119,7 @@ def to_formulas(
     ]
 
 
-def call_traced(usage: str, call: Callable[[], Any]) -> Any:
+def call_traced(usage: str, call: Callable[[], _Result]) -> _Result:
     """`call()`, with JAX's errors put in terms of the user's function."""
     try:
         return call()
@@ -121,7 +134,7 @@ def call_traced(usage: str, call: Callable[[], Any]) -> Any:
         ) from error
 
 
-def as_real_scalar(usage: str, value: Any) -> Array:
+def as_real_scalar(usage: str, value: object) -> Array:
     result = call_traced(usage, lambda: jnp.asarray(value))
     if result.size != 1 or jnp.iscomplexobj(result):
         cure = "To give values on the grid, pass the array itself."
@@ -132,7 +145,7 @@ def as_real_scalar(usage: str, value: Any) -> Array:
     return real(result.reshape(()))
 
 
-def _signature(function: Callable[..., Any]) -> inspect.Signature | None:
+def _signature(function: Callable[..., object]) -> inspect.Signature | None:
     if isinstance(function, jax.tree_util.Partial) and not (function.args or function.keywords):
         function = function.func
     try:
@@ -141,7 +154,7 @@ def _signature(function: Callable[..., Any]) -> inspect.Signature | None:
         return None  # Built-ins have none; calling them will tell.
 
 
-def required_arguments(function: Callable[..., Any]) -> list[str]:
+def required_arguments(function: Callable[..., object]) -> list[str]:
     """The names of the positional arguments that have no default."""
     signature = _signature(function)
     return [
@@ -152,7 +165,7 @@ def required_arguments(function: Callable[..., Any]) -> list[str]:
     ]
 
 
-def _check_signature(name: str, function: Callable[..., Any], arguments: Sequence[str]) -> None:
+def _check_signature(name: str, function: Callable[..., object], arguments: Sequence[str]) -> None:
     signature = _signature(function)
     try:
         if signature:

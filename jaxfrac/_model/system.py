@@ -1,15 +1,18 @@
 """Several fields that act on each other."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfrac._core.arguments import check_type, is_traced
 from jaxfrac._core.display import Specification
 
 from .media import as_function
 from .problem import Problem
+
+CouplingFunction: TypeAlias = Callable[..., Mapping[str, ArrayLike]]
 
 
 class System(Specification):
@@ -31,9 +34,9 @@ class System(Specification):
     """
 
     problems: dict[str, Problem]
-    coupling: Any
+    coupling: CouplingFunction
 
-    def __init__(self, problems: Mapping[str, Problem], coupling: Callable[..., Any]) -> None:
+    def __init__(self, problems: Mapping[str, Problem], coupling: CouplingFunction) -> None:
         if not isinstance(problems, Mapping) or not all(isinstance(key, str) for key in problems):
             raise TypeError('problems must be a dict by name, such as {"a": Problem(...), ...}')
         if not problems:

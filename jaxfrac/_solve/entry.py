@@ -1,10 +1,11 @@
 """The entry point."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from jax.typing import ArrayLike
 
+from jaxfrac._core.aliases import ArrayLeaf
 from jaxfrac._core.arguments import Name, as_array, check, check_type, is_traced
 from jaxfrac._core.status import Rule, Status
 from jaxfrac._model.equation import Equation, state_model
@@ -13,6 +14,7 @@ from jaxfrac._model.problem import Problem
 from jaxfrac._model.recording import PER_AXIS
 from jaxfrac._model.system import System
 from jaxfrac._space.differences.space import FiniteDifference
+from jaxfrac._space.elements.space import Elements
 from jaxfrac._space.haar.space import Haar
 from jaxfrac._space.interface import Space
 from jaxfrac._space.volumes.space import FiniteVolume
@@ -28,13 +30,13 @@ from .request import Request
 from .solution import SystemSolution
 
 # It stands for "not given", which on Adaptive is Radau's scheme.
-_DEFAULT_SCHEME: Any = Name("l2-1sigma")
+_DEFAULT_SCHEME = cast(Literal["l2-1sigma"], Name("l2-1sigma"))
 
 
 def solve(
     problem: Problem | System,
     time: Adaptive | Graded | Steps,
-    space: FiniteVolume | FiniteDifference | Haar,
+    space: FiniteVolume | Elements | FiniteDifference | Haar,
     *,
     scheme: Literal["l2-1sigma", "l1", "radau"] | None = _DEFAULT_SCHEME,
     sigma: ArrayLike | None = None,
@@ -47,7 +49,9 @@ def solve(
     """Solve `problem` through `time` on the grid `space`.
 
     The function is pure: `jit`, `vmap`, `grad`, `jvp` and `hessian` compose over every real input,
-    and new values reuse the compiled solver.
+    and new values reuse the compiled solver. On a CPU, outside `jit`, a derivative in up to three
+    numbers is taken in forward mode, even by `grad`, since that compiles sooner. So a NaN in the
+    unused branch of a `jnp.where` of yours spoils a gradient only under `jit` or with more numbers.
 
     Args:
         problem: The equation and its data, or a `System` of them.
@@ -84,7 +88,7 @@ def solve(
     """
     check_type("problem", problem, Problem, System)
     check_type("time", time, Adaptive, Graded, Steps)
-    check_type("space", space, FiniteVolume, FiniteDifference, Haar)
+    check_type("space", space, FiniteVolume, Elements, FiniteDifference, Haar)
     model = state_model(problem)
     for equation in model.members:
         _check_equation(equation, space)
@@ -124,7 +128,7 @@ def _check_equation(equation: Equation, space: Space) -> None:
     space._check(equation)
 
 
-def _as_times(save_at: Any, t_end: Any) -> Any:
+def _as_times(save_at: ArrayLike | Sequence[float], t_end: ArrayLeaf) -> ArrayLeaf:
     times = as_array("save_at", save_at)
     if times.ndim > 1 or not times.size:
         raise ValueError(

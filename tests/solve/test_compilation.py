@@ -1,12 +1,14 @@
 """How hard a bare call is compiled, and JAX's persistent cache."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from support import assert_close, sine
@@ -91,6 +93,14 @@ def test_a_function_with_no_forward_mode_is_left_to_reverse_mode(levels):
     assert jax.grad(FrugalJit(lambda x: doubled(x) ** 2))(3.0) == 12
 
 
+@pytest.mark.parametrize(("count", "expected"), [(3, 0.0), (4, np.nan)])
+def test_only_few_inputs_escape_the_nan_of_an_unused_branch_as_the_manual_says(
+    levels, count, expected
+):
+    program = FrugalJit(lambda x: jnp.where(x > 0, jnp.sqrt(x), 0).sum())
+    np.testing.assert_array_equal(jax.grad(program)(-np.ones(count)), expected)
+
+
 def test_a_bare_gradient_of_a_solve_is_that_of_reverse_mode_and_still_raises(levels):
     def centre(alpha, reaction):
         problem = jf.Problem((0, 1), alpha, reaction=reaction, initial=sine)
@@ -108,6 +118,35 @@ def test_a_bare_gradient_of_a_solve_is_that_of_reverse_mode_and_still_raises(lev
     assert_close(bare, jax.jit(gradient)(0.5, 1.0), 1e-12)
 
 
+ROOT = Path(jf.__file__).parents[1]
+
+
+def as_a_user(script, *arguments):
+    """The words that a script prints in a new process, without the suite's settings."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
+    command = [sys.executable, "-W", "error", "-c", script, *arguments]
+    return subprocess.check_output(command, env=environment, cwd=ROOT, text=True).split()
+
+
+def outflow_by_laplace_inversion(alpha):
+    def step_response(s):
+        a, b = mpmath.sqrt(s**alpha), mpmath.sqrt(s**alpha / 0.1)
+        first = mpmath.sinh(0.4 * a) * mpmath.cosh(0.6 * b) / a
+        return 1 / s / (first + mpmath.cosh(0.4 * a) * mpmath.sinh(0.6 * b) / (0.1 * b))
+
+    return float(mpmath.invertlaplace(step_response, 2) - mpmath.invertlaplace(step_response, 1.5))
+
+
+def test_the_readme_example_is_right_when_lightly_compiled():
+    readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
+    example = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
+    report = "print(value, slope, jf._core.compilation._options.cache_info().misses)"
+    value, slope, light_levels = map(float, as_a_user(example + report))
+    assert light_levels > 0
+    below, exact, above = map(outflow_by_laplace_inversion, (0.6 - 1e-5, 0.6, 0.6 + 1e-5))
+    np.testing.assert_allclose([value, slope], [exact, (above - below) / 2e-5], rtol=1e-3)
+
+
 SCRIPT = """
 import sys, jax, jax.numpy as jnp, jaxfrac as jf
 jax.config.update("jax_compilation_cache_dir", sys.argv[1])
@@ -122,14 +161,7 @@ print(events.count("cache_hits"), events.count("cache_misses"))
 
 
 def test_a_second_process_compiles_nothing_with_the_persistent_cache(tmp_path):
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
-
-    def hits_and_misses(number):
-        command = [sys.executable, "-c", SCRIPT, tmp_path, number]
-        root = Path(jf.__file__).parents[1]
-        return tuple(map(int, subprocess.check_output(command, env=environment, cwd=root).split()))
-
-    _, compiled = hits_and_misses("0.5")
-    hits, misses = hits_and_misses("0.7")
+    _, compiled = map(int, as_a_user(SCRIPT, tmp_path, "0.5"))
+    hits, misses = map(int, as_a_user(SCRIPT, tmp_path, "0.7"))
     assert hits >= compiled >= 2
     assert misses == 0

@@ -21,16 +21,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
+
+from jaxfrac._core.aliases import PyTree
 
 # An operand is a leaf of the argument, of the weight w, or of a direction: (slot, leaf).
 _Label = tuple[int, int]
 _ARGUMENT, _WEIGHT = -2, -1
-Forward = Callable[[Any], Any]
+Forward = Callable[[PyTree], PyTree]
 # From the argument, a weight, and a mask shaped like the argument, to the masked gradient.
-Backward = Callable[[Any, Any, Any], Any]
+Backward = Callable[[PyTree, PyTree, PyTree], PyTree]
 
 
-def with_derivatives(result: Any, argument: Any, forward: Forward, backward: Backward) -> Any:
+def with_derivatives(
+    result: PyTree, argument: PyTree, forward: Forward, backward: Backward
+) -> PyTree:
     """`result`, which must equal `forward(argument)`, with that function's derivatives.
 
     The two functions are traced only if a derivative is taken, and must close over no tracer.
@@ -39,13 +44,15 @@ def with_derivatives(result: Any, argument: Any, forward: Forward, backward: Bac
 
 
 @eqx.filter_custom_jvp
-def _attach(argument: Any, result: Any, *, forward: Forward, backward: Backward) -> Any:
+def _attach(argument: PyTree, result: PyTree, *, forward: Forward, backward: Backward) -> PyTree:
     return result
 
 
 @_attach.def_jvp
-def _attach_jvp(primals: Any, tangents: Any, *, forward: Forward, backward: Backward) -> Any:
-    structure: Any
+def _attach_jvp(
+    primals: PyTree, tangents: PyTree, *, forward: Forward, backward: Backward
+) -> PyTree:
+    structure: Any  # JAX's stubs hide the methods of a PyTreeDef.
     layout: Any
     (leaves, structure), (outputs, layout) = map(jax.tree.flatten, primals)
     shapes = tuple(jax.ShapeDtypeStruct(output.shape, output.dtype) for output in outputs)
@@ -60,7 +67,7 @@ def _attach_jvp(primals: Any, tangents: Any, *, forward: Forward, backward: Back
 @dataclasses.dataclass(frozen=True)
 class _Operand:
     label: _Label
-    value: Any
+    value: Any  # An array, its abstract type or one of JAX's symbolic zeros, by the rule at work.
     batched: tuple[bool, ...] = ()  # For each enclosing vmap, the outermost first.
 
 
@@ -68,8 +75,8 @@ class _Operand:
 class _Derivative:
     forward: Forward
     backward: Backward
-    structure: Any
-    layout: Any
+    structure: PyTreeDef  # Of the argument.
+    layout: PyTreeDef  # Of the result.
     shapes: tuple[jax.ShapeDtypeStruct, ...]
     wanted: tuple[int, ...] | None = None  # The leaves of a pulled derivative. None is pushed.
     labels: tuple[_Label, ...] = ()
@@ -81,7 +88,7 @@ class _Derivative:
         derivative = dataclasses.replace(self, labels=labels, batched=batched, **changes)
         return _primitive.bind(*(operand.value for operand in operands), derivative=derivative)
 
-    def operands(self, values: Sequence[Any]) -> list[_Operand]:
+    def operands(self, values: Sequence[object]) -> list[_Operand]:
         return list(map(_Operand, self.labels, values, self.batched))
 
     @property
@@ -114,8 +121,10 @@ class _Derivative:
         return functools.reduce(_along, slots.values(), function)(argument)
 
 
-def _along(function: Callable[..., Any], direction: dict[int, Array]) -> Callable[..., Any]:
-    def derivative(leaves: dict[int, Array]) -> Any:
+def _along(
+    function: Callable[..., list[Array]], direction: dict[int, Array]
+) -> Callable[..., list[Array]]:
+    def derivative(leaves: dict[int, Array]) -> PyTree:
         moving = {k: leaves[k] for k in direction}
         return jax.jvp(lambda moving: function(leaves | moving), (moving,), (direction,))[1]
 
@@ -126,7 +135,7 @@ def _evaluate(*values: Array, derivative: _Derivative) -> list[Array]:
     return derivative.evaluate(*values)
 
 
-def _abstract(*types: Any, derivative: _Derivative) -> list[Any]:
+def _abstract(*types: jax.core.ShapedArray, derivative: _Derivative) -> list[jax.core.ShapedArray]:
     shapes = [(shape.shape, shape.dtype) for shape in derivative.shapes]
     if derivative.wanted is not None:
         found = {operand.label: operand for operand in derivative.operands(types)}
@@ -135,7 +144,9 @@ def _abstract(*types: Any, derivative: _Derivative) -> list[Any]:
     return [jax.core.ShapedArray(derivative.sizes + shape, dtype) for shape, dtype in shapes]
 
 
-def _jvp(values: Any, tangents: Any, *, derivative: _Derivative) -> tuple[list[Array], list[Array]]:
+def _jvp(
+    values: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, derivative: _Derivative
+) -> tuple[list[Array], list[Array]]:
     operands, terms = derivative.operands(values), []
     moving = [o for o in derivative.operands(tangents) if not isinstance(o.value, ad.Zero)]
     for slot in sorted({operand.label[0] for operand in moving}):
@@ -149,7 +160,11 @@ def _jvp(values: Any, tangents: Any, *, derivative: _Derivative) -> tuple[list[A
     return derivative.of(operands), [sum(rest, first) for first, *rest in zip(*terms, strict=True)]
 
 
-def _transpose(cotangents: Any, *values: Any, derivative: _Derivative) -> list[Array | None]:
+def _transpose(
+    cotangents: Sequence[Array | ad.Zero],
+    *values: Array | ad.UndefinedPrimal,
+    derivative: _Derivative,
+) -> list[Array | None]:
     operands = derivative.operands(values)
     unknown = [operand for operand in operands if ad.is_undefined_primal(operand.value)]
     (slot,), leaves = {o.label[0] for o in unknown}, tuple(sorted(o.label[1] for o in unknown))
@@ -172,7 +187,9 @@ def _transpose(cotangents: Any, *values: Any, derivative: _Derivative) -> list[A
     ]
 
 
-def _batch(values: Any, axes: Any, *, derivative: _Derivative) -> tuple[list[Array], list[int]]:
+def _batch(
+    values: Sequence[Array], axes: Sequence[int | None], *, derivative: _Derivative
+) -> tuple[list[Array], list[int]]:
     size = next(
         value.shape[axis] for value, axis in zip(values, axes, strict=True) if axis is not None
     )

@@ -163,7 +163,9 @@ class Survey:
         data += [(Datum(name, field), arguments) for name, field, arguments in named if field]
         return [(d, d.field, arguments) for d, arguments in data if isinstance(d.field, Formula)]
 
-    def read(self, field: Field | None, point: Sequence[Any], time: Any = 0.0) -> np.ndarray:
+    def read(
+        self, field: Field | None, point: Sequence[Any], time: np.ndarray | float = 0.0
+    ) -> np.ndarray:
         """It keeps length one where it does not vary. An array is read at the nearest point."""
         if not isinstance(field, Table):
             values = np.zeros(()) if field is None else values_of(field, (*point, time))

@@ -4,23 +4,24 @@ import contextlib
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxfrac._core.aliases import ArrayLeaf
 from jaxfrac._core.arguments import is_traced, known
 from jaxfrac._core.internals import eagerly
 from jaxfrac._core.internals.interpreter import crossings, interpret
 from jaxfrac._core.numerics import real_dtype
-from jaxfrac._model.fields import Drift, Formula, Interpolant, Layers
+from jaxfrac._model.fields import Drift, Field, Formula, Interpolant, Layers
 
 # What NumPy cannot run is compiled once, for this many points.
 _BATCH = 4096
 
 
-def values_of(function: Any, arguments: Sequence[Any]) -> np.ndarray:
+def values_of(function: Field, arguments: Sequence[ArrayLike]) -> np.ndarray:
     """NaN if it is traced, or not a function of its arguments alone."""
     if isinstance(function, Formula):
         return _formula(function, arguments)
@@ -34,7 +35,7 @@ def values_of(function: Any, arguments: Sequence[Any]) -> np.ndarray:
     return np.array(np.nan)
 
 
-def landmarks(field: Any, argument: int, low: float, high: float) -> np.ndarray:
+def landmarks(field: Field, argument: int, low: float, high: float) -> np.ndarray:
     """Likely places of a narrow peak or a jump: the zeros of a formula's terms, and its numbers."""
     places = [0.0]
     if isinstance(field, Formula) and all(map(is_number, field.constants)):
@@ -66,13 +67,13 @@ def jump_sizes(values: np.ndarray, stride: int) -> np.ndarray:
     return abs(values) / 3
 
 
-def is_number(constant: Any) -> bool:
+def is_number(constant: ArrayLeaf) -> bool:
     return not jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key) and (
         constant.dtype.kind != "c"
     )
 
 
-def _formula(formula: Formula, arguments: Sequence[Any]) -> np.ndarray:
+def _formula(formula: Formula, arguments: Sequence[ArrayLike]) -> np.ndarray:
     program = formula.program
     if not all(map(is_number, formula.constants)):
         return np.array(np.nan)
@@ -102,10 +103,10 @@ def _call(formula: Formula, arguments: Array) -> Array:
     return formula(*arguments)
 
 
-def _interpolant(table: Interpolant, arguments: Sequence[Any]) -> np.ndarray:
+def _interpolant(table: Interpolant, arguments: Sequence[ArrayLike]) -> np.ndarray:
     stencils, values = [], known(table.values).astype(float)
     for nodes, argument in zip(map(known, table.nodes), table.along, strict=True):
-        place = np.interp(arguments[argument], nodes, np.arange(len(nodes)))
+        place = np.interp(np.asarray(arguments[argument]), nodes, np.arange(len(nodes)))
         if np.isnan(nodes).any() or np.isnan(place).any():
             return np.array(np.nan)
         low = place.astype(int)
