@@ -10,6 +10,7 @@ from ._solve.convergence import convergence
 from ._solve.entry import solve
 from ._solve.solution import Solution
 from ._space.differences.space import FiniteDifference
+from ._space.elements.space import Elements
 from ._space.haar.space import Haar
 from ._space.volumes.space import FiniteVolume
 from ._stepping.meshes.graded import Graded
@@ -19,6 +20,7 @@ from ._stepping.radau.adaptive import Adaptive
 __all__ = [
     "Adaptive",
     "Dirichlet",
+    "Elements",
     "FiniteDifference",
     "FiniteVolume",
     "FitResult",
