@@ -22,6 +22,7 @@ SIGNATURES = {
     jf.Point: "(at, amount=1.0)",
     jf.Gridded: "(values, *, x=None, y=None, z=None, t=None)",
     jf.FiniteVolume: "(cells=None, *, edges=None)",
+    jf.Elements: "(cells=None, *, edges=None, degree=8)",
     jf.Steps: "(times)",
     jf.Adaptive: "(t_end, rtol=1e-05, *, atol=0.0, breaks=(), max_steps=None)",
     jf.Nonlinear: "(function)",
@@ -54,9 +55,9 @@ def public(owner):
 
 def test_public_names():
     names = (
-        "Adaptive Dirichlet FiniteDifference FiniteVolume FitResult Flux Graded Gridded Haar "
-        "Memory Neumann Nonlinear Observations Periodic Piecewise Point Problem Robin Solution "
-        "Steps System convergence fit models solve"
+        "Adaptive Dirichlet Elements FiniteDifference FiniteVolume FitResult Flux Graded Gridded "
+        "Haar Memory Neumann Nonlinear Observations Periodic Piecewise Point Problem Robin "
+        "Solution Steps System convergence fit models solve"
     )
     assert public(jf) == " ".join(jf.__all__) == names
     assert jf.models.__all__ == ["fokker_planck", "viscoelastic"]

@@ -147,7 +147,7 @@ def test_a_robin_wall_may_hold_back_a_flow_but_not_feed_unfollowed_growth():
 
     settled = run(-4.0)
     assert_close(settled.u[-1], 4 * np.exp(4 * settled.x) / np.expm1(4), 0.02)
-    with pytest.raises(RuntimeError, match="Robin"):
+    with pytest.warns(match="opposite signs"), pytest.raises(RuntimeError, match="Robin"):
         run(-12.0)
 
 

@@ -1,1 +1,0 @@
-from jaxfrac._core.internals.recording import Recording as Recording
