@@ -30,6 +30,8 @@ def messages(problem, word):
 REDUCTIONS = {
     "mean": jnp.mean,
     "method": lambda u: (2 * u**2).sum(),
+    "quadrature": lambda u: jnp.sum(np.full(100, 0.01) * u**2),
+    "weighted": lambda u: jnp.sum(u * np.linspace(0, 1, 100) * 0.01),
     "max": jnp.max,
     "std": jnp.std,
     "median": jnp.median,
@@ -114,6 +116,8 @@ SOUND = {
     "stacked": lambda *point: jnp.prod(jnp.stack(point)),
     "listed": lambda x: jnp.linalg.norm(jnp.array([x - 0.5])),
     "series": lambda x: jnp.sum(jnp.sin(jnp.arange(1, 6) * x) / jnp.arange(1, 6)),
+    "a term a cell": lambda x: jnp.sum(jnp.sin(jnp.arange(100.0) * x) * np.ones(100)),
+    "factor": lambda x: jnp.sum(np.ones(3) * x),
     "one term": lambda x: jnp.sum(jnp.sin(np.ones(1) * x)),
     "mapped": lambda x: jax.vmap(lambda k: jnp.cos(k * x))(jnp.arange(3.0)).mean(),
     "network": lambda x: network(x.reshape(1), 1, 1).sum(),

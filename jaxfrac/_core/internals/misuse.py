@@ -29,12 +29,16 @@ class _Origin(NamedTuple):
     mixed: frozenset[int] = frozenset()  # Through a reduction or a shift of that one entry.
 
 
-def mixed_arguments(program: Program) -> frozenset[int]:
-    """The positions of the arguments that are reduced or shifted on the way to the result."""
-    return _mixed(program.body, [_Origin((), frozenset({k})) for k in range(program.arity)])
+def mixed_arguments(program: Program, grid: tuple[int, ...]) -> frozenset[int]:
+    """The positions of the arguments that are reduced or shifted on the way to the result.
+
+    `grid` is the shape of a field. `jnp.sum(weights * u)` with weights of that shape is an attempt
+    at quadrature, and no series.
+    """
+    return _mixed(program.body, [_Origin((), frozenset({k})) for k in range(program.arity)], grid)
 
 
-def _mixed(body: Body, inputs: Sequence[_Origin]) -> frozenset[int]:
+def _mixed(body: Body, inputs: Sequence[_Origin], grid: tuple[int, ...]) -> frozenset[int]:
     slots = dict(zip(body.inputs, inputs, strict=True))
     for step in body.operations:
         operands = [slots.get(i, _Origin()) for i in step.inputs]
@@ -46,10 +50,14 @@ def _mixed(body: Body, inputs: Sequence[_Origin]) -> frozenset[int]:
         if name in _MIXING or is_inner_product:
             mixed |= entrywise
         for inner in bodies if entrywise else ():
-            mixed |= _mixed(inner, operands[len(operands) - len(inner.inputs) :])
+            mixed |= _mixed(inner, operands[len(operands) - len(inner.inputs) :], grid)
         for slot, shape in zip(step.outputs, step.shapes, strict=True):
-            flattens = name in _FLATTENING and math.prod(shape) == 1
-            kept = _union(part.entrywise for part in operands if flattens or part.shape == shape)
+            if math.prod(shape) == 1:
+                flattens = name in _FLATTENING
+                kept = _union(p.entrywise for p in operands if flattens or p.shape == shape)
+            else:
+                weighs = shape == grid and name in ("mul", jaxprs.CONVERT)
+                kept = entrywise if weighs else frozenset()
             slots[slot] = _Origin(shape, kept, mixed)
     return _union(slots[i].mixed for i in body.outputs if i in slots)
 

@@ -10,8 +10,9 @@ from .survey import Survey, sentence
 
 
 def reduced_arguments(survey: Survey) -> Iterator[str]:
+    grid = tuple(map(len, survey.outline.points))
     for datum, formula, arguments in survey.formulas:
-        names = sorted({arguments[k] for k in mixed_arguments(formula.program)})
+        names = sorted({arguments[k] for k in mixed_arguments(formula.program, grid)})
         if not names:
             continue
         cure = "Compute it beforehand, and pass the result as a number, an array or a Gridded."

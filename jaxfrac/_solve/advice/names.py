@@ -18,7 +18,7 @@ _STATE_SYMBOL = re.compile(
     r"([uUTcChHpPSnNvVwWm]|[uTcC][swbA-Z]|theta|phi|psi|rho|θ|φ|ψ|ρ)(\d*|_\w+)"  # noqa: RUF001
 )
 _STATE_WORD = re.compile(
-    r"temp|conc|dens|press|satur|moist|humid|content|enthalp|potential|volt|stoich|popul|biomass"
+    r"temp(?!t)|conc|dens|press|satur|moist|humid|content|enthalp|potential|volt|stoich|popul|biomass"
     r"|state|field|sol(ution|ute|n)?(\b|_)|(\b|_)(head|soc|sto|drawdown)(\b|_)",
     re.IGNORECASE,
 )
