@@ -19,10 +19,9 @@ from jax import Array
 from jaxfrac._core.aliases import ArrayLeaf
 from jaxfrac._core.arguments import is_traced
 from jaxfrac._core.containment import contained
+from jaxfrac._core.internals.program import Program
 from jaxfrac._core.numerics import leading, real, real_dtype
 from jaxfrac._core.pytrees import Record
-
-from .tracing.program import Program
 
 
 class Table(Record):

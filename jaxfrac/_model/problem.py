@@ -24,7 +24,7 @@ from jaxfrac._core.arguments import (
 from jaxfrac._core.display import Specification
 from jaxfrac._core.status import Rule, Status, describe, finite, positive
 
-from .boundary import GROUNDED, BoundaryLike, Periodic, by_axis
+from .boundary import GROUNDED, BoundaryLike, Flux, Periodic, by_axis
 from .media import FieldLike, Gridded, Nonlinear, Piecewise, Point, as_field, as_function
 from .recording import PER_AXIS
 
@@ -82,8 +82,8 @@ class Problem(Specification):
     Args:
         domain: One to three `(low, high)` pairs; a bare pair is 1D.
         alpha: The order, in (0, 1]: a number or a function of space, or a tuple of orders.
-        diffusion: p, a positive field or a `Nonlinear`; or a tuple with one for each axis. Only a
-            member of a `System` may have none.
+        diffusion: p, a positive field or a `Nonlinear`; or a tuple with one for each axis. On
+            `FiniteVolume` it may vanish, and a member of a `System` may have none on any space.
         velocity: q, a field; beyond 1D, a field for each axis.
         reaction: r, a field of either sign.
         source: f, a field or `Point`s; as a function it takes `(x[, y, z], t)`.
@@ -166,6 +166,13 @@ def as_tuple(value: Any) -> tuple[Any, ...]:
     return value if isinstance(value, tuple) else () if value is None else (value,)
 
 
+def has_inflow(problem: Problem) -> bool:
+    """Whether any wall is a `Flux` with a value or a storage."""
+    walls = problem.boundary.values() if isinstance(problem.boundary, dict) else [problem.boundary]
+    parts = [(wall.value, wall.storage) for wall in walls if isinstance(wall, Flux)]
+    return not all(isinstance(part, Absent) for pair in parts for part in pair)
+
+
 def _optional(name: str, value: Any, status: Status) -> Any:
     return unless_zero(value, as_field(name, value, finite(status)))
 
@@ -220,7 +227,7 @@ def _as_diffusion(diffusion: Any, dimensions: int) -> Any:
         if isinstance(unless_zero(part, None), Absent):
             return Absent()
         hint = f". {PER_AXIS}" * (dimensions > 1 and is_sequence(part))
-        return as_field("diffusion", part, positive(Status.DIFFUSION)._replace(hint=hint))
+        return as_field("diffusion", part, rules.not_negative(Status.DIFFUSION)._replace(hint=hint))
 
     if not isinstance(diffusion, tuple | list):
         return as_part(diffusion)

@@ -64,6 +64,22 @@ def volume_integral(u: Array, edges: Sequence[Array], radial_power: int) -> Arra
     return (1, 2 * math.pi, 4 * math.pi)[radial_power] * u
 
 
+def aligned(*arrays: Array) -> list[Array]:
+    """With equal ranks, by leading axes of length one."""
+    rank = max(map(jnp.ndim, arrays))
+    return [leading(array, rank) for array in arrays]
+
+
+def join(parts: Sequence[Array], dim: int) -> Array:
+    """Concatenate along `dim`, which counts from the end, and broadcast along the other axes."""
+    parts = aligned(*parts)
+    shapes = np.array([part.shape for part in parts])
+    common = np.where(np.arange(-parts[0].ndim, 0) == dim, shapes, shapes.max(0))
+    return jnp.concatenate(
+        [jnp.broadcast_to(*pair) for pair in zip(parts, common.tolist(), strict=True)], dim
+    )
+
+
 def along(vector: Array, axis: int, rank: int) -> Array:
     """A vector, shaped to lie along one of `rank` axes."""
     return leading(trailing(vector, rank - 1 - axis), rank)
@@ -91,6 +107,12 @@ def gather(array: Array, stencils: Sequence[Stencil]) -> Array:
     indices, weights = _tensor_product(stencils)
     terms = weights * array[indices]
     return terms.sum(tuple(range(1, terms.ndim)))
+
+
+def initial_row(rows: Array, in_time: Stencil, time: Array) -> Array:
+    """The one row that those of the points read whose `time` is 0, if there are any."""
+    indices, weights = (part[jnp.argmax(time == 0)] for part in in_time)
+    return (trailing(weights, rows.ndim - 1) * rows[indices]).sum(0, keepdims=True)
 
 
 def scatter(values: Array, stencils: Sequence[Stencil], shape: tuple[int, ...]) -> Array:

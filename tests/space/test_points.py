@@ -1,4 +1,4 @@
-"""Many points in one problem, and walls that store."""
+"""Many points in one problem."""
 
 import warnings
 

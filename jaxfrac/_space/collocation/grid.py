@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfrac._core.numerics import real, trailing
+from jaxfrac._core.numerics import ratio, real, trailing
 from jaxfrac._core.status import Inspector, Status, finite, positive
 from jaxfrac._model.equation import Equation, Side
 from jaxfrac._model.fields import (
@@ -31,6 +31,8 @@ from .coefficients import coefficients, sample
 from .ghosts import Balance
 from .operator import CollocatedOperator, PointwiseOperator, fallback_numbers
 from .reader import Coefficient
+
+_POSITIVE = positive(Status.DIFFUSION)
 
 
 class CollocatedGrid(eqx.Module):
@@ -91,7 +93,7 @@ class CollocatedGrid(eqx.Module):
             point = (*self.basis.wall_points(dim, end), trailing(times, self.basis.rank))
             values = evaluate(field, *point) if field else real(0)
             if field and side.is_flux and (p := self.equation.diffusion_along(dim)):
-                values /= inspector.admit(positive(Status.DIFFUSION), evaluate(p, *point))
+                values = ratio(values, inspector.admit(_POSITIVE, evaluate(p, *point)))
             both.append(jnp.broadcast_to(values, jnp.broadcast_shapes(*map(jnp.shape, point))))
         return inspector.admit(finite(Status.BOUNDARY), jnp.concatenate(both, dim), times)
 
@@ -131,7 +133,7 @@ def balances(
             if not q or not p:
                 return Balance(None, real(1))
             speed = inspector.admit(finite(Status.VELOCITY), evaluate(q, *point))
-            speed /= inspector.admit(positive(Status.DIFFUSION), evaluate(p, *point))
+            speed = ratio(speed, inspector.admit(_POSITIVE, evaluate(p, *point)))
             return Balance(-speed if end else speed, real(1))
         parts = [evaluate(field, *point) if field else None for field in (side.a, side.b)]
         valid = positive(Status.ROBIN).holds(sum(abs(part) for part in parts if part is not None))
@@ -154,8 +156,8 @@ def refuse_what_needs_volumes(equation: Equation, name: str) -> None:
         refuse("a Point")
     if any(layers.along in axes for layers in nodes_of_kind(equation, Layers)):
         refuse("a Piecewise in space, whose jumps would lie between its nodes")
-    if not all(equation.diffusion) and not equation.is_immobile:
-        refuse("a diffusion of 0 along an axis, or beside a velocity")
+    if not all(equation.diffusion) and not (equation.is_immobile and equation.is_member):
+        refuse("a diffusion of 0, except in a member of a System that has no transport at all")
     if equation.conservative and has_array((equation.diffusion, equation.velocity)):
         refuse("an array as diffusion or velocity with conservative=True", ", or a smooth function")
     for axis, pair in enumerate(equation.sides):

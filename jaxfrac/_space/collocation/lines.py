@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfrac._core.numerics import real, trailing
+from jaxfrac._core.numerics import trailing
 from jaxfrac._space.interface import LinearMap
-from jaxfrac._space.linear.modes import Modes, cosines, transform
+from jaxfrac._space.linear.modes import Modes, cosine_modes, transform
 from jaxfrac._space.linear.tridiagonal import Bands, solve_bands
 
 from .axis import Axis
@@ -27,15 +27,15 @@ class Coefficients(NamedTuple):
 def modes_of(axis: Axis) -> Modes:
     """For the second-order scheme on a straight axis."""
     axis = lax.stop_gradient(axis)
-    phases = axis.basic_walls and tuple(wall.phase for wall in axis.basic_walls)
-    if phases and None in phases:
-        bands = axis.bands(2)
-        basis = jnp.linalg.eigh(bands.dense())[1]
-        # Rayleigh quotients in difference form are far more accurate than eigh's small eigenvalues.
-        losses = (bands.total[:, None] * basis**2).sum(0) * axis.spacing**2
-        bend = (jnp.diff(basis, axis=0) ** 2).sum(0) - losses
-    else:
-        basis, bend = map(real, cosines(axis.size, phases))  # type: ignore[arg-type]
+    walls = axis.basic_walls or ()
+    phases = tuple(wall.phase for wall in walls if wall.phase is not None)
+    if len(phases) == len(walls):
+        return cosine_modes(axis.size, phases or None, axis.spacing, axis.mass)
+    bands = axis.bands(2)
+    basis = jnp.linalg.eigh(bands.dense())[1]
+    # Rayleigh quotients in difference form are far more accurate than eigh's small eigenvalues.
+    losses = (bands.total[:, None] * basis**2).sum(0) * axis.spacing**2
+    bend = (jnp.diff(basis, axis=0) ** 2).sum(0) - losses
     mass = 1 - axis.mass * bend
     return Modes(basis, (basis / mass[None, :]).T, bend / mass / axis.spacing**2)
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,8 +17,8 @@ from jaxfrac._space.collocation.grid import CollocatedGrid, balances, refuse_wha
 from jaxfrac._space.collocation.interpolation import resample
 from jaxfrac._space.collocation.operator import basis_modes
 from jaxfrac._space.collocation.reader import NodalReader
-from jaxfrac._space.interface import Data, Outline, Snapshot
-from jaxfrac._space.sampling import checked_domain
+from jaxfrac._space.interface import Data, Outline, Snapshot, Stencil
+from jaxfrac._space.sampling import checked_domain, gather, initial_row
 
 from .axis import SplineAxis, spline_ghosts
 from .wavelets import haar_coefficients
@@ -147,6 +148,16 @@ class SplineReader(NodalReader):
         if all(part is None for part in self.diffusion):  # No wall binds such a field.
             return super().at_nodes(rows)
         return self.basis.with_walls(*rows), [axis.node_places for axis in self.basis.axes]
+
+    def interpolate(
+        self, rows: Snapshot, in_time: Stencil, position: Sequence[Array], time: Array
+    ) -> Array:
+        """At t = 0, from the initial data alone if a wall has a condition on the flux."""
+        values = super().interpolate(rows, in_time, position, time)
+        if all(wall.fixes_value for axis in self.basis.axes for wall in axis.walls or ()):
+            return values
+        in_space = self._stencils([axis.places for axis in self.basis.axes], position)
+        return jnp.where(time == 0, gather(initial_row(rows.u, in_time, time)[0], in_space), values)
 
     def haar_coefficients(self, rows: Snapshot) -> Array:
         return haar_coefficients(self.basis, self.basis.with_walls(*rows))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfrac._core.numerics import epsilon, leading, real
 from jaxfrac._model.fields import Function, Table
@@ -62,7 +62,12 @@ class Cells(eqx.Module):
 
     def rounding_at_wall(self, axis: int, end: int) -> Array:
         """The distance from a wall within which rounding cannot tell a place from the wall."""
-        return 4 * epsilon() * (abs(self.edges[axis][-end]) + jnp.diff(self.edges[axis])[-end])
+        edges = lax.stop_gradient(self.edges[axis])
+        return 4 * epsilon() * (abs(edges[-end]) + jnp.diff(edges)[-end])
+
+    def beside_wall(self, axis: int, end: int, side: Array) -> Array:
+        """The place just outside a wall for a `side` of 1, and just inside it for -1."""
+        return self.edges[axis][-end] + (side if end else -side) * self.rounding_at_wall(axis, end)
 
     def volumes(self, axis: int) -> Array:
         low, high = self.edges[axis][:-1], self.edges[axis][1:]

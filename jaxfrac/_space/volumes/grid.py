@@ -4,18 +4,19 @@ import dataclasses
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxfrac._core.numerics import leading, real, trailing
-from jaxfrac._core.status import Inspector, Status, finite, not_negative
+from jaxfrac._core.numerics import leading, real, real_dtype, trailing
+from jaxfrac._core.status import Inspector, Status, finite
 from jaxfrac._model.equation import Equation
 from jaxfrac._model.fields import ONE, Delta, Field, Table, any_reads, evaluate
 from jaxfrac._space.interface import Data, Snapshot, Start
 from jaxfrac._space.linear.tridiagonal import Bands
-from jaxfrac._space.sampling import admit_coefficient, take
+from jaxfrac._space.sampling import admit_coefficient, aligned, join
 
-from .balance import AxisBalance, Faces, WallRule, aligned, balance, faces, join, on_wall
+from .balance import AxisBalance, balance
 from .cells import Cells
+from .faces import Faces, WallRule, faces
 from .operator import VolumeOperator
 from .points import point_density
 from .preconditioner import multigrid_fields
@@ -23,6 +24,13 @@ from .quadrature import PANELS, CellRule, varies
 from .reader import VolumeReader
 from .separable import Diagonalisation, diagonalise
 from .transport import Transport
+from .walls import (
+    extrapolated_offset,
+    initial_offset,
+    on_wall,
+    reservoir_capacity,
+    with_initial_reservoirs,
+)
 
 
 class VolumeGrid(eqx.Module):
@@ -89,33 +97,7 @@ class VolumeGrid(eqx.Module):
         return cells.with_reservoirs(leading(rule.mean(evaluate(field, *rule.point, *later)), rank))
 
     def storage(self, inspector: Inspector) -> Array | None:
-        cells, parts = self.basis, []
-        for axis, pair in enumerate(self.equation.sides):
-            for end, side in enumerate(pair or ()):
-                if side.storage:
-                    stored = on_wall(cells, side.storage, axis, end)
-                    stored = inspector.admit(not_negative(Status.STORAGE), stored)
-                    area = cells.area(axis, cells.edges[axis][-end])
-                    parts.append(
-                        self._on_reservoir(
-                            stored * area / cells.volumes(axis).ravel()[-end], axis, end
-                        )
-                    )
-        if not parts:
-            return None
-        # Where two reservoirs meet lies an unknown that nothing reaches. It needs an equation.
-        reached = self.sample(ONE) + sum(
-            self._on_reservoir(leading(real(1), cells.rank), axis, end)
-            for axis, ends in enumerate(cells.reservoirs)
-            for end in (0, 1)
-            if ends[end]
-        )
-        return sum(parts, 1 - reached)
-
-    def _on_reservoir(self, values: Array, axis: int, end: int) -> Array:
-        rest = self.basis.shape[axis] - 1
-        values = self.basis.with_reservoirs(values, but=axis)
-        return self.basis.pad(values, axis, end * rest, (1 - end) * rest)
+        return reservoir_capacity(self.basis, self.equation, inspector)
 
     def boundary_data(self, times: Array, inspector: Inspector) -> Data:
         cells = self.basis
@@ -136,14 +118,9 @@ class VolumeGrid(eqx.Module):
         return tuple(data)
 
     def start(self, inspector: Inspector) -> Start:
-        cells, c = self.basis, jnp.zeros(self.basis.shape, real(0).dtype)
+        c = jnp.zeros(self.basis.shape, real_dtype())
         for field in self.equation.initial:
-            c += self.sample(field)
-            for axis, ends in enumerate(cells.reservoirs):
-                for end in (0, 1):
-                    if ends[end] and not isinstance(field, Delta):
-                        at_wall = on_wall(cells, cells.as_functions(field), axis, end)
-                        c += self._on_reservoir(at_wall, axis, end)
+            c += with_initial_reservoirs(self.basis, self.equation, field, self.sample(field))
         c = inspector.admit(finite(Status.INITIAL), c)[None]
         data = self.boundary_data(real([0]), inspector)
         return Start(c, data, self.snapshot(c, data, real([0])))
@@ -188,7 +165,22 @@ class VolumeGrid(eqx.Module):
         if any(kernel.on_laplacian for kernel in equation.kernels):
             curvature = tuple(self._curvature(k, own, times) for k, own in enumerate(every_face))
         uniform = tuple(map(self._is_uniform, range(cells.rank)))
-        return VolumeOperator(cells, shift, axes, curvature, self.diagonalisations, uniform)
+        conserves = curvature is None and self._conserves_mass
+        return VolumeOperator(cells, shift, axes, curvature, self.diagonalisations, uniform, conserves)
+
+    @property
+    def _conserves_mass(self) -> bool:
+        """Whether transport is `div J`, and no wall's flux depends on u."""
+        equation, axes = self.equation, range(self.basis.rank)
+        if not equation.conservative and (
+            any(equation.velocity) or any(any_reads(equation.diffusion, k) for k in axes)
+        ):
+            return False
+        return all(
+            side.is_flux or not (side.a or flow) or (equation.reaches_axis and not axis and not end)
+            for axis, (pair, flow) in enumerate(zip(equation.sides, equation.velocity, strict=True))
+            for end, side in enumerate(pair or ())
+        )
 
     def _curvature(self, axis: int, own: Faces, times: Array) -> AxisBalance:
         """Minus the Laplacian. On a `Flux` wall, u is what the equation's `own` transport gives."""
@@ -227,25 +219,37 @@ class VolumeGrid(eqx.Module):
 
     def _offsets(self, axis: int, values: Array, data: Array | None, own: Faces | None) -> Array:
         cells, dim = self.basis, axis - self.basis.rank
-        u, gaps = cells.without_reservoirs(values), jnp.diff(cells.nodes(axis))
-        outer = [cells.outermost(u, axis, end) for end in (0, 1)]
+        u = cells.without_reservoirs(values)
         if own is None:  # No wall binds a field that neither diffuses nor moves.
-            low, high = outer[0] - take(u, 1, 2, dim), outer[1] - take(u, -2, -1, dim)
-            return jnp.concatenate([low * gaps[0] / gaps[1], high * gaps[-1] / gaps[-2]], dim)
-        offsets = []
+            return jnp.concatenate([extrapolated_offset(cells, u, axis, k) for k in (0, 1)], dim)
+        outer, offsets = [cells.outermost(u, axis, end) for end in (0, 1)], []
         for end, rule in enumerate(own.offsets):
-            if cells.reservoirs[axis][end]:
-                stored = cells.outermost(cells.without_reservoirs(values, but=axis), axis, end)
-                offsets.append(stored - outer[end])
-                continue
             given = real(0) if data is None else cells.outermost(data, axis, end)
             given = outer[1 - end] if cells.periodic[axis] else given
             gain, loss, given, inner = aligned(*(rule or (real(0), real(0))), given, outer[end])
-            offsets.append(gain * given - loss * inner)
+            offset = gain * given - loss * inner
+            if (pair := self.equation.sides[axis]) and (storage := pair[end].storage):
+                stored = cells.outermost(cells.without_reservoirs(values, but=axis), axis, end)
+                # A reservoir with no storage has no inertia, and rings under Crank-Nicolson.
+                is_empty = leading(on_wall(cells, storage, axis, end), offset.ndim) == 0
+                ringing = jnp.where(is_empty, stored - inner - offset, 0)
+                offset = stored - inner - lax.stop_gradient(ringing)
+            offsets.append(offset)
         return jnp.concatenate(offsets, dim)
 
     def reader(self) -> VolumeReader:
-        return VolumeReader(self.transport)
+        cells, equation = self.basis, self.equation
+        if equation.is_immobile or not any(side.b or side.is_flux for side in equation.walls):
+            return VolumeReader(self.transport)
+        c, _, snapshot = self.start(Inspector())
+        at_start = list(snapshot.walls)
+        for axis, pair in enumerate(equation.sides):
+            offsets = jnp.split(at_start[axis], 2, axis - cells.rank)
+            for end, side in enumerate(pair or ()):
+                given = equation.initial[0], side, axis, end, c, offsets[end]
+                offsets[end] = initial_offset(cells, *given)
+            at_start[axis] = jnp.concatenate(offsets, axis - cells.rank)
+        return VolumeReader(self.transport, tuple(at_start))
 
 
 def _line_of(cells: Cells, band: Array, axis: int) -> Array:

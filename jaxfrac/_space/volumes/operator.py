@@ -16,11 +16,11 @@ from jaxfrac._space.linear.bicgstab import bicgstab
 from jaxfrac._space.linear.krylov import finest_tolerance
 from jaxfrac._space.linear.solve import apply
 from jaxfrac._space.linear.tridiagonal import Bands
-from jaxfrac._space.sampling import at_time
+from jaxfrac._space.sampling import aligned, at_time
 
-from .balance import AxisBalance, aligned
+from .balance import AxisBalance
 from .cells import Cells, Extended
-from .preconditioner import precondition
+from .preconditioner import conserving, precondition
 from .separable import Diagonalisation, Structured, decoupled_axes, separable_inverse
 
 _MOST_PRODUCTS = 4000
@@ -35,6 +35,7 @@ class VolumeOperator(eqx.Module):
     diagonalisations: tuple[Diagonalisation, ...]
     # Whether each axis's stencil is a multiple of the one that was diagonalised.
     uniform: tuple[bool, ...] = eqx.field(static=True)
+    conserves_mass: bool = eqx.field(static=True)  # Whether transport only moves u among the cells.
 
     def act(self, extended: Extended) -> Array:
         return scaled(self.shift, extended.c) + _outflow(self.basis, self.axes, extended)
@@ -55,9 +56,7 @@ class VolumeOperator(eqx.Module):
             uniform = tuple(
                 flag and size == 1 for flag, size in zip(uniform, weight.shape, strict=True)
             )
-        return VolumeOperator(
-            self.basis, self.shift + shift, axes, self.curvature, self.diagonalisations, uniform
-        )
+        return dataclasses.replace(self, shift=self.shift + shift, axes=axes, uniform=uniform)
 
     def at(self, index: Array) -> "VolumeOperator":
         parts = self.shift, self.axes, self.curvature
@@ -78,7 +77,10 @@ class VolumeOperator(eqx.Module):
             return separable_inverse(self.basis, shift, bands, *known, transposed)
 
         if not self.is_separable:
-            return precondition(self.basis, self.shift, self.axes, average, transposed)
+            rough = precondition(self.basis, self.shift, self.axes, average, transposed)
+            if not self.conserves_mass:
+                return rough
+            return conserving(self.basis, self.shift, rough, transposed)
         inverse, is_rounded, *_ = average(self.shift, [axis.bands for axis in self.axes])
 
         def refined(rhs: Array) -> Array:

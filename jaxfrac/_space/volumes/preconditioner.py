@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfrac._core.internals import unvmap_any
+from jaxfrac._core.numerics import real
 from jaxfrac._space.interface import LinearMap
 from jaxfrac._space.linear.multigrid import Multigrid, stored_fields
 from jaxfrac._space.linear.nine_point import NinePoint
@@ -33,7 +34,7 @@ def precondition(
     cells: Cells, shift: Array, axes: Sequence[AxisBalance], average: Averaging, transposed: bool
 ) -> LinearMap:
     # Where p multiplies whole rows, dividing by it leaves far less to average.
-    scale, terms = axes[0].scale, (shift, [axis.bands for axis in axes])
+    scale, terms = axes[0].row_scale, (shift, [axis.bands for axis in axes])
     if scale is not None:
         terms = jax.tree.map(lambda part: part * scale.astype(part.dtype), terms)
     averaged = average(*terms)
@@ -51,7 +52,7 @@ def precondition(
 
     def build() -> Multigrid:
         system = _nine_point(cells, shift, axes)
-        measure, rows = cells.volumes(1 - line), axes[1 - line].scale
+        measure, rows = cells.volumes(1 - line), axes[1 - line].row_scale
         measure = cells.with_reservoirs(measure, mode="edge") * (1 if rows is None else rows)
         measure = _on_lines(cells, measure).astype(system.total.dtype)
         return _hierarchy(system, measure, cells.periodic[line], transposed)
@@ -65,6 +66,30 @@ def precondition(
         return _on_lines(cells, _run(cycle, _on_lines(cells, rhs)), back=True)
 
     return lambda rhs: lax.cond(is_far, sure, cheap, rhs)
+
+
+def conserving(cells: Cells, shift: Array, inverse: LinearMap, transposed: bool) -> LinearMap:
+    """`inverse`, plus the constant that makes it conserve mass, for transport between sealed walls.
+
+    The fluxes then cancel in a sum over the volumes V, so the solution of A x = r has
+    sum(V shift x) = sum(V r). An error in that is the one that no later step would damp.
+    """
+    volumes = math.prod(map(cells.volumes, range(cells.rank)), start=real(1))
+    volumes = jnp.broadcast_to(cells.with_reservoirs(volumes, mode="edge"), cells.shape)
+    volumes = (volumes / volumes.max()).astype(shift.dtype)
+    masses = volumes * shift
+    # A reaction that makes u grow may cancel the capacity in this sum.
+    is_safe = 2 * abs(masses.sum()) > abs(masses).sum()
+    factor = jnp.where(is_safe, 1 / jnp.where(is_safe, masses.sum(), 1), 0)
+
+    def corrected(rhs: Array) -> Array:
+        if transposed:
+            share = factor * rhs.sum()
+            return inverse(rhs - share * masses) + share * volumes
+        x = inverse(rhs)
+        return x + factor * (volumes * rhs - masses * x).sum()
+
+    return corrected
 
 
 # So that they are traced once, however many solves a program holds.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfrac._core.numerics import epsilon, leading, real, trailing
+from jaxfrac._core.numerics import epsilon, leading, ratio, real, trailing
 from jaxfrac._model.fields import Function, Medium, fields_in
 from jaxfrac._space.sampling import mean_power
 
@@ -94,6 +94,14 @@ class CellRule(NamedTuple):
         """The point, with one coordinate replaced by an array on the grid's axes."""
         rank = len(self.point)
         return (*self.point[:axis], trailing(leading(places, rank), rank), *self.point[axis + 1 :])
+
+    def harmonic_mean(self, values: Array) -> Array:
+        """Of values that are not negative. It is zero if any is."""
+        if not self.weights:
+            return self.mean(values)
+        least = values.min(tuple(range(-len(self.point), 0)), keepdims=True)
+        shares = jnp.where(values > 0, ratio(least, jnp.where(values > 0, values, 1)), 1)
+        return self.mean(least) / self.mean(shares)
 
     def mean(self, values: Array) -> Array:
         rank = len(self.point)

@@ -9,14 +9,16 @@ from jax import Array
 
 from jaxfrac._core.numerics import leading, trailing
 from jaxfrac._space.interface import Snapshot, Stencil
-from jaxfrac._space.sampling import ends, gather, mean_power, take, volume_integral
+from jaxfrac._space.sampling import ends, gather, initial_row, mean_power, take, volume_integral
 
 from .cells import interval
-from .transport import Transport, unchecked
+from .transport import Transport, quotient, unchecked
 
 
 class VolumeReader(eqx.Module):
     transport: Transport
+    # `Snapshot.walls` for the initial data alone, which need not meet a condition on the flux.
+    initial_walls: tuple[Array, ...] | None = None
 
     @property
     def domain(self) -> Array:
@@ -70,7 +72,12 @@ class VolumeReader(eqx.Module):
     def interpolate(
         self, rows: Snapshot, in_time: Stencil, position: Sequence[Array], time: Array
     ) -> Array:
-        return gather(self._at_nodes(rows), [in_time, *self._stencils(position, time)])
+        in_space = self._stencils(position, time)
+        values = gather(self._at_nodes(rows), [in_time, *in_space])
+        if self.initial_walls is None:
+            return values
+        start = Snapshot(initial_row(rows.u, in_time, time), self.initial_walls)
+        return jnp.where(time == 0, gather(self._at_nodes(start)[0], in_space), values)
 
     def flux(
         self, rows: Snapshot, in_time: Stencil, position: Sequence[Array], time: Array
@@ -109,7 +116,7 @@ class VolumeReader(eqx.Module):
         """Area times flux. Unless transport is conservative, that of a unit diffusion alone."""
         transport, cells = self.transport, self.transport.cells
         stop, edge = cells.nodes(axis)[face + 1], cells.edges[axis][face]
-        link = transport.link(axis, face, stop, position, time, u, unchecked)
+        link = transport.link_for_reading(axis, face, stop, position, time, u)
         factor = transport.area_factor(axis, face)
         conductance, drop = factor * link.conductance, u[0] - u[1]
         if link.flow is None or (cells.periodic[axis] and not transport.conservative):
@@ -123,7 +130,7 @@ class VolumeReader(eqx.Module):
         # The flow bends u within the half cell at a wall, as the wall's own condition assumes.
         inflow = jnp.where(is_first, at_wall, jnp.where(is_last, -at_wall, 0))
         p = transport.diffusion_at(axis, on_face, time, u, unchecked)
-        return transport.weight(axis)(conductance, inflow / jnp.where(p > 0, p, jnp.inf)) * drop
+        return transport.weight(axis)(conductance, quotient(inflow, p, 0)) * drop
 
     def integral(self, u: Array) -> Array:
         cells = self.transport.cells

@@ -11,9 +11,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfrac._core.numerics import real
 from jaxfrac._space.interface import LinearMap
-from jaxfrac._space.linear.modes import Modes, cosines, transform
+from jaxfrac._space.linear.modes import Modes, cosine_modes, transform
 from jaxfrac._space.linear.tridiagonal import Bands, solve_bands
 from jaxfrac._space.sampling import along
 
@@ -31,12 +30,12 @@ class Diagonalisation(eqx.Module):
 def diagonalise(
     cells: Cells, axis: int, bands: Bands, phases: Sequence[float | None]
 ) -> Diagonalisation:
-    """`bands` are vectors. A phase is as for `cosines`, or None for any other wall."""
+    """`bands` are vectors. A phase is as for `cosine_modes`, or None for any other wall."""
     cells, bands = lax.stop_gradient((cells, bands))
-    if cells.equal and not cells.power(axis) and None not in phases:
-        basis, bend = map(real, cosines(cells.counts[axis], tuple(phases) or None))  # type: ignore[arg-type]
+    known = tuple(phase for phase in phases if phase is not None)
+    if cells.equal and not cells.power(axis) and len(known) == len(phases):
         width = (cells.edges[axis][-1] - cells.edges[axis][0]) / cells.counts[axis]
-        return Diagonalisation(Modes(basis, basis.T, bend / width**2), bands, True)
+        return Diagonalisation(cosine_modes(cells.counts[axis], known or None, width), bands, True)
     volumes = jnp.pad(cells.volumes(axis).ravel(), tuple(map(int, cells.reservoirs[axis])), "edge")
     root = jnp.sqrt(volumes)[:, None]
     basis = jnp.linalg.eigh(root * bands.dense() / root.T)[1] / root
@@ -126,4 +125,5 @@ def _line_axis(
         )
         for k in range(cells.rank)
     ]
-    return faults.index(max(faults)) if any(max(faults)) else None
+    worst = max(range(cells.rank), key=lambda axis: (faults[axis], cells.counts[axis]))
+    return worst if any(faults[worst]) else None
