@@ -1,1 +1,0 @@
-"""Former homes of two classes, until their importers have moved."""

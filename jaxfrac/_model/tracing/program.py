@@ -1,1 +1,0 @@
-from jaxfrac._core.internals.program import Program as Program
