@@ -166,7 +166,9 @@ class VolumeGrid(eqx.Module):
             curvature = tuple(self._curvature(k, own, times) for k, own in enumerate(every_face))
         uniform = tuple(map(self._is_uniform, range(cells.rank)))
         conserves = curvature is None and self._conserves_mass
-        return VolumeOperator(cells, shift, axes, curvature, self.diagonalisations, uniform, conserves)
+        return VolumeOperator(
+            cells, shift, axes, curvature, self.diagonalisations, uniform, conserves
+        )
 
     @property
     def _conserves_mass(self) -> bool:
