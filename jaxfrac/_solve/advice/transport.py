@@ -1,11 +1,12 @@
 """A diffusion or a flow that the grid cannot carry."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from jaxfrac._core.numerics import subdivided
-from jaxfrac._model.fields import Drift, Formula, Medium
+from jaxfrac._core.numerics import epsilon, subdivided
+from jaxfrac._model.fields import Delta, Drift, Formula, Medium
 from jaxfrac._model.media import AXES
 from jaxfrac._model.problem import GEOMETRIES
 
@@ -18,7 +19,10 @@ _JUMP = 0.11
 # Where the cell Peclet number changes by this much across a wall's cell, that wall's flux is off
 # by about half of it if a node on the wall imposes that flux. Other walls bear more.
 _STEEP_AT_NODE, _STEEP = 0.05, 0.45
-_RESISTANCE = 0.06
+_RESISTANCE = 0.06  # The part of a line's resistance that the grid may miss.
+# Beyond this cell Peclet number no grid will resolve the diffusion, and only upwinding's error
+# counts. It may be this part of u, or this part of the variance that memory gives a front anyway.
+_PURE_ADVECTION, _SMEARED, _OF_VARIANCE = 100, 0.04, 0.15
 # Offsets from a landmark, as parts of the domain, that catch a layer of any width.
 _NEAR = np.outer([-1, 1], np.geomspace(1e-8, 1e-2, 100)).ravel()
 
@@ -76,11 +80,38 @@ def thin_layers(survey: Survey) -> Iterator[str]:
             )
 
 
+def unreachable_walls(survey: Survey) -> Iterator[str]:
+    """Where p vanishes like the distance or faster, the resistance up to the wall is infinite."""
+    equation = survey.equation
+    for wall in survey.walls if equation.conservative else ():
+        if wall.side.a and _vanishes_at(survey, wall):
+            q, p = _flow(survey, wall.axis, _near(survey, wall))
+            if (abs(q[..., 0]) * survey.lengths[wall.axis] < 1e3 * p[..., 1]).all():
+                yield (
+                    f"The diffusion vanishes at the {wall.name} wall, so nothing diffuses through "
+                    "it and its condition cannot hold. The grid leaks there, however fine it is. "
+                    "Seal that wall with Flux()."
+                )
+
+
+def _near(survey: Survey, wall: Wall) -> np.ndarray:
+    """Two places just inside a wall, the second a hundred times as far from it."""
+    inwards = survey.lengths[wall.axis] * (-1 if wall.end else 1)
+    return survey.domain[wall.axis, wall.end] + inwards * np.array([1e-6, 1e-4])
+
+
+def _vanishes_at(survey: Survey, wall: Wall) -> bool:
+    """Whether p falls to zero in proportion to the distance from this wall, or faster."""
+    p = survey.equation.diffusion_along(wall.axis)
+    values = survey.on_lines(p, wall.axis, _near(survey, wall))
+    return bool((values[..., 0] < 0.011 * values[..., -1]).all())
+
+
 def high_peclet(survey: Survey) -> Iterator[str]:
     equation = survey.equation
     for axis, q in enumerate(equation.velocity):
         is_curved = not axis and equation.radial_power and not equation.reaches_axis
-        if equation.diffusion_along(axis) and (q or is_curved):
+        if q or (is_curved and equation.diffusion_along(axis)):
             walls = [wall for wall in survey.walls if wall.axis == axis]
             steep = [text for wall in walls for text in _steep_at_wall(survey, wall)]
             yield from steep or _in_cells(survey, axis)
@@ -111,7 +142,10 @@ def _in_cells(survey: Survey, axis: int) -> Iterator[str]:
         places = np.concatenate([edges[free], edges[1:-1], (edges[1:] + edges[:-1]) / 2])
         widths = edges[1] - edges[0]
     q, p = _flow(survey, axis, places)
-    numbers = finite(abs(q) * widths / (2 * p))
+    if outline.upwinds and any(_vanishes_at(survey, w) for w in survey.walls if w.axis == axis):
+        p = np.maximum(p, p.max() / 10)  # On every grid, a few cells beside that wall upwind.
+    numbers = abs(q) * widths / (2 * p)
+    numbers = finite(np.minimum(numbers, 1 / epsilon()) if outline.upwinds else numbers)
     if outline.upwinds and isinstance(field, Drift) and numbers.max() >= 1:
         numbers = numbers * is_visited(survey, field, survey.lines(axis, places))
     if (number := numbers.max()) < 1 - 1e-9:
@@ -126,6 +160,14 @@ def _in_cells(survey: Survey, axis: int) -> Iterator[str]:
             )
         return
     count, start = len(edges) - 1, "The cell Peclet number |velocity| h / (2 diffusion) is"
+    if outline.upwinds and number > _PURE_ADVECTION:
+        if width := _harmful_smearing(survey, axis, finite(abs(q) * (numbers >= 1)).max()):
+            yield (
+                f"{start} above {_PURE_ADVECTION} along {AXES[axis]}, so finite volumes upwind. "
+                f"That numerical diffusion smears a front or a peak over about {2 * width:.2g}. "
+                "Four times the cells halve that width, and estimate_error=True shows the error."
+            )
+        return
     effect = "From 1 on, the solution may oscillate"
     if outline.upwinds:
         effect = (
@@ -136,6 +178,39 @@ def _in_cells(survey: Survey, axis: int) -> Iterator[str]:
         f"{start} {number:.3g} along {AXES[axis]}. {effect}; use more than "
         f"{int(number * count)} cells there, in place of {count}."
     )
+
+
+def _harmful_smearing(survey: Survey, axis: int, speed: float) -> float:
+    """The deviation by which upwinding spreads a point, or 0 if u is too smooth to show that.
+
+    Upwinding adds the diffusion q h / 2. Over a distance L, that is a variance of h L.
+    """
+    equation, edges = survey.equation, survey.outline.edges[axis]
+    travel = min(speed / survey.inertia(survey.t_end), survey.lengths[axis])
+    width, alpha = np.sqrt(np.diff(edges).max() * travel), min(order for order, _ in survey.terms)
+    if not (width > 0 and alpha > 0):
+        return 0.0
+    # Below order 1, travel times vary, and so does the distance covered.
+    variance = travel**2 * (2 * math.gamma(1 + alpha) ** 2 / math.gamma(1 + 2 * alpha) - 1)
+    if width**2 < _OF_VARIANCE * variance:
+        return 0.0
+    if any(isinstance(field, Delta) for field in (*equation.initial, *equation.sources)):
+        return width
+    places = survey.within_cells(axis, 2)
+    below, u, above = (
+        survey.on_lines(equation.initial[0], axis, np.clip(places + lag, edges[0], edges[-1]))
+        for lag in (-width, 0, width)
+    )
+    is_inner = (places > edges[0] + width) & (places < edges[-1] - width)
+    errors, scale = [abs((below - 2 * u + above) * is_inner).max() / 2], abs(u).max()
+    for _, end, side in (wall for wall in survey.walls if wall.axis == axis):
+        fields = equation.velocity[axis], side.a, side.value, equation.initial[0]
+        q, a, value, start = (survey.on_lines(f, axis, edges[[-end]]) for f in fields)
+        inflow = -q if end else q
+        # What comes in, less what was there, makes a front.
+        front = finite(value / (inflow if side.is_flux else a) - start) * (inflow > 0)
+        errors.append(abs(front).max() / 2)
+    return width if np.max(errors) > _SMEARED * scale else 0.0
 
 
 def _steep_at_wall(survey: Survey, wall: Wall) -> Iterator[str]:

@@ -1,37 +1,42 @@
 """Finite volumes, as users ask for them."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfrac._core.arguments import as_count, is_sequence, is_traced, known
+from jaxfrac._core.arguments import known
 from jaxfrac._core.display import Specification
-from jaxfrac._core.numerics import real, subdivided
-from jaxfrac._core.status import Inspector, Status, describe
+from jaxfrac._core.numerics import subdivided
+from jaxfrac._core.status import Inspector
 from jaxfrac._model.equation import Equation
-from jaxfrac._model.media import AXES, as_increasing
+from jaxfrac._space.edges import (
+    Counts,
+    Edges,
+    EdgesLike,
+    as_division,
+    cell_counts,
+    check_edges,
+    placed_edges,
+)
 from jaxfrac._space.interface import Outline
-from jaxfrac._space.sampling import checked_domain
 
 from .cells import Cells
 from .grid import VolumeGrid
 from .quadrature import PANELS
-
-# The outer edges may miss the domain's ends by this part of their size, as rounding makes them.
-_SLACK = 1e-5
 
 
 class FiniteVolume(Specification):
     """Cell-centred finite volumes on one to three axes: the space for layers, wells and densities.
 
     Coefficients, sources and initial data are averaged over each cell, and a face's conductance is
-    the inverse of the integral of `1 / (p * area)` between the centres. So mass is conserved to
-    rounding, steady layers and steady radial flow are exact, and no flux makes u negative. The
-    order is 2. `solution.x` holds the centres, and `solution.u` a value for each cell.
+    the inverse of the integral of `1 / (p * area)` between the centres. So transport conserves
+    mass, steady layers and steady radial flow are exact, and no flux makes u negative. The order
+    is 2, and the diffusion may vanish.
+
+    `solution.x` holds the centres, and `solution.u` a value for each cell.
 
     Args:
         cells: The number of equal cells along every axis, or a number for each.
@@ -43,35 +48,16 @@ class FiniteVolume(Specification):
     >>> near_a_well = FiniteVolume(edges=jnp.geomspace(0.2, 1e4, 201))
     """
 
-    cells: int | tuple[int, ...] | None = eqx.field(static=True)
-    edges: tuple[Any, ...] | None
+    cells: Counts = eqx.field(static=True)
+    edges: Edges
 
-    def __init__(self, cells: int | Sequence[int] | None = None, *, edges: Any = None) -> None:
-        if (cells is None) == (edges is None):
-            raise ValueError("give FiniteVolume either cells or edges, as in FiniteVolume(100)")
-        self.cells = self.edges = None
-        if edges is not None:
-            nested = isinstance(edges, list | tuple) and any(map(is_sequence, edges))
-            self.edges = tuple(map(_as_edges, edges if nested else [edges]))
-        elif is_sequence(cells):
-            if np.asarray(cells).dtype.kind == "f" and len(np.asarray(cells)) > len(AXES):
-                raise TypeError(
-                    "cells must be integers. Pass edges by name, as FiniteVolume(edges=)"
-                )
-            self.cells = tuple(as_count("cells", count, least=2) for count in cells)  # type: ignore[union-attr]
-        else:
-            self.cells = as_count("cells", cells, least=2)
+    def __init__(
+        self, cells: int | Sequence[int] | None = None, *, edges: EdgesLike = None
+    ) -> None:
+        self.cells, self.edges = as_division("FiniteVolume", cells, edges, least=2, usual=100)
 
     def _cells(self, rank: int) -> tuple[int, ...]:
-        if isinstance(self.cells, int):
-            return (self.cells,) * rank
-        counts = self.cells or tuple(len(edges) - 1 for edges in self.edges or ())
-        if len(counts) != rank:
-            raise ValueError(
-                f"FiniteVolume needs a tuple of {'cells' if self.cells else 'edges'} with an entry "
-                f"for each axis of the {rank}D domain; got {len(counts)}"
-            )
-        return counts
+        return cell_counts("FiniteVolume", self.cells, self.edges, rank)
 
     _shape = _cells
 
@@ -80,17 +66,9 @@ class FiniteVolume(Specification):
         return 2
 
     def _check(self, equation: Equation) -> None:
-        for name, edges, ends in zip(AXES, self.edges or (), equation.domain, strict=False):
-            if is_traced((edges, ends)):
-                continue
-            given, (low, high) = np.asarray(edges), map(float, ends)
-            if not _spans(given, low, high):
-                raise ValueError(
-                    f"{describe(Status.EDGES)}; along {name} they run from {given[0]:g} to "
-                    f"{given[-1]:g}, and the domain from {low:g} to {high:g}. Make them agree."
-                )
+        check_edges(self.edges, equation)
         if equation.is_immobile and any(kernel.on_laplacian for kernel in equation.kernels):
-            raise ValueError("a memory on the Laplacian needs walls; give this member a diffusion")
+            raise ValueError("a memory on the Laplacian needs walls; give a diffusion")
 
     def _outline(self, domain: np.ndarray) -> Outline:
         edges = Outline.of_equal_cells(domain, self._cells(len(domain))).edges
@@ -98,18 +76,8 @@ class FiniteVolume(Specification):
         return Outline(edges, [(line[1:] + line[:-1]) / 2 for line in edges], PANELS, upwinds=True)
 
     def _discretise(self, equation: Equation, inspector: Inspector) -> VolumeGrid:
-        domain, every_edge = checked_domain(equation, inspector), []
-        for axis, count in enumerate(self._cells(equation.rank)):
-            low, high = domain[axis]
-            inner = low + (high - low) * real(np.arange(1, count) / count)
-            if self.edges:
-                given = real(self.edges[axis])
-                valid = _spans(given, low, high) & jnp.all(jnp.diff(given) > 0)
-                inspector.require(valid, Status.EDGES)
-                inner = jnp.where(valid, given[1:-1], inner)
-            every_edge.append(jnp.concatenate([low[None], inner, high[None]]))
         cells = Cells(
-            tuple(every_edge),
+            placed_edges(self._cells(equation.rank), self.edges, equation, inspector),
             tuple(pair is None for pair in equation.sides),
             tuple(
                 (bool(pair[0].storage), bool(pair[1].storage)) if pair else (False, False)
@@ -135,16 +103,3 @@ class FiniteVolume(Specification):
         for axis in range(values.ndim):
             values = jnp.repeat(values, factor, axis)
         return values
-
-
-def _as_edges(edges: Any) -> Any:
-    array = as_increasing("edges", edges, Status.EDGES)
-    if len(array) < 3:
-        raise ValueError(f"edges must hold at least 3 numbers, for 2 cells; got {len(array)}")
-    return array
-
-
-def _spans(edges: Any, low: Any, high: Any) -> Any:
-    near_low = abs(edges[0] - low) <= _SLACK * (abs(low) + edges[1] - edges[0])
-    near_high = abs(edges[-1] - high) <= _SLACK * (abs(high) + edges[-1] - edges[-2])
-    return near_low & near_high & (low < edges[1]) & (edges[-2] < high)
