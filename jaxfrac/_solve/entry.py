@@ -1,5 +1,6 @@
 """The entry point."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Literal, cast
 
@@ -7,10 +8,12 @@ from jax.typing import ArrayLike
 
 from jaxfrac._core.aliases import ArrayLeaf
 from jaxfrac._core.arguments import Name, as_array, check, check_type, is_traced
+from jaxfrac._core.memory import refuse_oversize
+from jaxfrac._core.numerics import real_dtype
 from jaxfrac._core.status import Rule, Status
 from jaxfrac._model.equation import Equation, state_model
 from jaxfrac._model.fields import Table, nodes_of_kind
-from jaxfrac._model.problem import Problem
+from jaxfrac._model.problem import Problem, has_inflow
 from jaxfrac._model.recording import PER_AXIS
 from jaxfrac._model.system import System
 from jaxfrac._space.differences.space import FiniteDifference
@@ -31,6 +34,8 @@ from .solution import SystemSolution
 
 # It stands for "not given", which on Adaptive is Radau's scheme.
 _DEFAULT_SCHEME = cast(Literal["l2-1sigma"], Name("l2-1sigma"))
+# No solve holds fewer fields than this. Smaller grids are measured by the stepper alone.
+_FEWEST_FIELDS, _LARGE_GRID = 10, 2**22
 
 
 def solve(
@@ -90,6 +95,11 @@ def solve(
     check_type("time", time, Adaptive, Graded, Steps)
     check_type("space", space, FiniteVolume, Elements, FiniteDifference, Haar)
     model = state_model(problem)
+    if isinstance(problem, Problem) and model.members[0].is_immobile and has_inflow(problem):
+        raise ValueError(
+            "with no diffusion and no velocity, nothing carries a wall's Flux inwards. Give a "
+            "diffusion, or state the inflow as a Point source on the wall."
+        )
     for equation in model.members:
         _check_equation(equation, space)
     scheme = None if scheme is _DEFAULT_SCHEME else scheme
@@ -113,9 +123,10 @@ def solve(
 
 
 def _check_equation(equation: Equation, space: Space) -> None:
-    if not all(equation.diffusion) and not equation.is_member:
-        raise ValueError("diffusion must be positive; only a member of a System may have none")
     shape = space._shape(equation.rank)
+    if math.prod(shape) > _LARGE_GRID:  # Before the advice and the tracing, which read every cell.
+        size = _FEWEST_FIELDS * math.prod(shape) * real_dtype().itemsize
+        refuse_oversize({"the grid itself, whatever the steps; coarsen the grid": size}, equation)
     for table in nodes_of_kind(equation, Table):
         if table.values.shape not in ((), shape):
             is_tensor = table.name == "diffusion" and set(table.values.shape) == {equation.rank}
