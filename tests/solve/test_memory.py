@@ -119,3 +119,9 @@ def test_the_estimate_is_near_what_the_compiled_program_takes(
     sizes = jax.jit(run).lower(0.5).compile().memory_analysis()
     taken = sizes.temp_size_in_bytes + sizes.output_size_in_bytes
     assert 0.85 < sum(needs.values()) / taken < 1.5
+
+
+@pytest.mark.parametrize("space", [jf.FiniteVolume(10**11), jf.FiniteDifference(10**11)], ids=repr)
+def test_a_huge_grid_is_refused_before_any_of_its_cells_is_made(space):
+    with pytest.raises(MemoryError, match=r"This solve needs.*the grid itself"):
+        jf.solve(jf.Problem((0, 1), 0.5), jf.Adaptive(1.0), space)
