@@ -31,6 +31,7 @@ def line(alpha=0.7, **fields):
         ({"capacity": lambda t: 1 + t}, "cannot depend on time"),
         ({"capacity": lambda T: 1 + T}, r"capacity takes \(T\).*given \(x\).*enthalpy"),
         ({"boundary": jf.Flux(lambda T, t: 1 - T**4)}, r"Robin\(h, p, h \* air\)"),
+        ({"capacity": lambda T: 1 + T, "initial": lambda T: 0.0}, "capacity takes"),
         ({"boundary": jf.Flux(lambda x, T: 1 - T)}, r"given \(x, t\).*only linearly"),
         ({"boundary": jf.Robin(lambda T, t: 1 + T, 1.0)}, "Robin's a takes"),
         ({"boundary": jf.Flux(storage=lambda h: 1 + h)}, "storage takes"),
@@ -69,7 +70,7 @@ def test_a_system_names_its_states():
 
 
 def test_the_amount_of_a_point_is_given_the_time():
-    assert_warns(r"given \(t\)", line(source=jf.Point(0.5, lambda c: c)), TIME, jf.FiniteVolume(99))
+    assert_warns(r"given \(t\)", line(source=jf.Point(0.5, lambda T: T)), TIME, jf.FiniteVolume(99))
 
 
 def test_swapped_axes_warn():
@@ -91,6 +92,8 @@ def test_the_time_is_not_taken_for_y_in_silence():
         {"memory": jf.Memory(lambda x, t: jnp.exp(-t)), "nonlinear": lambda c, x, t: -c},
         {"source": lambda X, T: X * T, "nonlinear": lambda y, x, t: -y},
         {"diffusion": lambda theta: 2 + jnp.cos(2 * jnp.pi * theta), "boundary": jf.Periodic()},
+        {"nonlinear": lambda phi, x, t: phi - phi**3, "boundary": jf.Periodic()},
+        {"nonlinear": lambda v, x, t: -v, "initial": lambda v: v * (1 - v)},
         {"diffusion": lambda v: 1 + v, "initial": lambda v: v * (1 - v)},
     ],
 )

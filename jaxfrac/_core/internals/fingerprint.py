@@ -81,7 +81,7 @@ class _Description:
 
     def __init__(self, describe: Callable[["_Description"], Hashable]) -> None:
         self.arrays: list[np.ndarray] = []
-        self.rules: list[_Rule] = []
+        self.rules: list[_DerivativeRule] = []
         self.key = describe(self)
 
     def jaxpr(self, jaxpr: Jaxpr, constants: Sequence[ArrayLike]) -> Hashable:
@@ -111,7 +111,7 @@ class _Description:
             return tuple(equation.params.items())
         rule = jaxprs.RULE_PARAMETERS.get(equation.primitive.name, ())
         if rule and not jaxprs.only_warns(equation):
-            self.rules.append(_Rule(equation))
+            self.rules.append(_DerivativeRule(equation))
         return tuple(
             (name, self._parameter(value))
             for name, value in equation.params.items()
@@ -154,7 +154,7 @@ class _Description:
 _DESCRIPTIONS: weakref.WeakKeyDictionary[jaxprs.Trace, _Description] = weakref.WeakKeyDictionary()
 
 
-class _Rule:
+class _DerivativeRule:
     """The derivative rule of a `custom_jvp` or `custom_vjp` function, known by what it computes."""
 
     def __init__(self, equation: JaxprEqn) -> None:

@@ -13,13 +13,12 @@ from jaxfrac._model.system import System
 
 from .inputs import COEFFICIENTS, Input
 
-# A symbol for the solution, perhaps with a subscript: T, Tw, c_s, u0, theta.
-_STATE_SYMBOL = re.compile(
-    r"([uUTcChHpPSnNvVwWm]|[uTcC][swbA-Z]|theta|phi|psi|rho|θ|φ|ψ|ρ)(\d*|_\w+)"  # noqa: RUF001
-)
+# Symbols for the solution, perhaps with a subscript: T, Tw, c_s, u0. The second kind may be places.
+_STATE_SYMBOL = re.compile(r"[uUTcC][swbA-Z]?(\d*|_\w+)")
+_AMBIGUOUS = re.compile(r"([hHpPSnNvVwWm]|theta|phi|psi|rho|θ|φ|ψ|ρ)(\d*|_\w+)")  # noqa: RUF001
 _STATE_WORD = re.compile(
-    r"temp(?!t)|conc|dens|press|satur|moist|humid|content|enthalp|potential|volt|stoich|popul|biomass"
-    r"|state|field|sol(ution|ute|n)?(\b|_)|(\b|_)(head|soc|sto|drawdown)(\b|_)",
+    r"temp(?!t)|conc|dens|press|satur|moist|humid|content|enthalp|potential|volt|stoich|popul"
+    r"|biomass|state|field|sol(ution|ute|n)?(\b|_)|(\b|_)(head|soc|sto|drawdown)(\b|_)",
     re.IGNORECASE,
 )
 _TIME = re.compile(r"t|times?|t_\w+|time_\w+")
@@ -31,23 +30,25 @@ def misread_arguments(
 ) -> Iterator[str]:
     """`members` are the names in the problem's `System`, which stand for states too."""
     functions = [given for given in inputs if callable(given.value)]
-    point, meanings = AXES[: len(problem.domain)], dict.fromkeys(members, "u")
+    meanings = dict.fromkeys(members, "u") | _own_meanings(problem, functions)
+    for given in functions:
+        yield from _misread_function(given, AXES[: len(problem.domain)], meanings)
+
+
+def _own_meanings(problem: Problem, functions: Sequence[Input]) -> dict[str, str]:
+    """What this problem tells of names that could be a state or a place, such as theta."""
+    meanings = {} if problem.geometry == "cartesian" else {"rho": "space"}
     walls = problem.boundary.values() if isinstance(problem.boundary, Mapping) else None
     if any(isinstance(wall, Periodic) for wall in walls or [problem.boundary]):
         meanings |= dict.fromkeys(_ANGLES, "space")
-    if problem.geometry != "cartesian":
-        meanings["rho"] = "space"
-    # The user's own words count most: the name of u where it is given, and of x in `initial`,
-    # which cannot depend on u.
+    places: list[str] = []
     for name, function, arguments in functions:
-        assert callable(function)
-        names = required_arguments(function)
-        if arguments[0] == "u":
-            meanings |= {own: "u" for own in names[:1] if not _meaning(own) and own[0] != "_"}
-        elif name in ("initial", "initial_rate"):
-            meanings |= {own: "space" for own in names if own != "u" and _meaning(own) == "u"}
-    for given in functions:
-        yield from _misread_function(given, point, meanings)
+        if callable(function) and arguments[0] == "u":  # The user's own name for u.
+            own = [n for n in required_arguments(function)[:1] if _meaning(n) in (None, "u")]
+            meanings |= {n: "u" for n in own if not n.startswith("_")}
+        elif callable(function) and name.startswith("initial"):  # These cannot mean u.
+            places += filter(_AMBIGUOUS.fullmatch, required_arguments(function))
+    return meanings | dict.fromkeys(places, "space")
 
 
 def _misread_function(
@@ -81,7 +82,8 @@ def _meaning(name: str) -> str | None:
         return "space"
     if _TIME.fullmatch(name) or name == "lag":
         return "t"
-    return "u" if _STATE_SYMBOL.fullmatch(name) or _STATE_WORD.search(name) else None
+    is_symbol = _STATE_SYMBOL.fullmatch(name) or _AMBIGUOUS.fullmatch(name)
+    return "u" if is_symbol or _STATE_WORD.search(name) else None
 
 
 def _mismatches(
@@ -90,14 +92,14 @@ def _mismatches(
     """By position, what each name suggests, if that is not what it is given."""
     wrong = {}
     for k, (own, given) in enumerate(zip(names, passed, strict=False)):
-        meant = (own not in AXES and meanings.get(own)) or _meaning(own)
-        is_scaled_time = (own, given) == ("T", "t") and all(map(str.isupper, names))  # (X, T)
+        meant = _meaning(own) if own in AXES or given == "u" else meanings.get(own, _meaning(own))
+        is_scaled_time = (own, given) == ("T", "t") and names[0] in ("X", "R", "Z")
         is_ode_state = given == "u" and own in ("y", "z") and own not in passed
+        if meant is None or is_scaled_time or is_ode_state:
+            continue
         is_swapped_axis = own != given and {own, given} <= set(AXES) & set(names) & set(passed)
-        if is_swapped_axis or (
-            meant not in (None, _meaning(given)) and not (is_scaled_time or is_ode_state)
-        ):
-            wrong[k] = str(meant)
+        if meant != _meaning(given) or is_swapped_axis:
+            wrong[k] = meant
     return wrong
 
 

@@ -52,14 +52,14 @@ class Nonlinearity(eqx.Module):
         return Nonlinearity(self.function, *arrays, self.medium, self.start)
 
 
-class _Iterate(NamedTuple):
+class _Trial(NamedTuple):
     c: Array
     residual: Array
     u: Array
     value: Array
     slope: Array
 
-    def lies_across_a_pole_from(self, other: "_Iterate") -> Array:
+    def lies_across_a_pole_from(self, other: "_Trial") -> Array:
         """Whether F moved against its slope at both ends. A plain jump has equal slopes."""
         rise = self.value - other.value
         trend = jnp.sign(rise) * jnp.sign(self.u - other.u)
@@ -81,13 +81,13 @@ def newton(
     # The error after an update is about its square.
     tolerance = epsilon() ** 0.6
 
-    def evaluate(c: Array) -> _Iterate:
+    def evaluate(c: Array) -> _Trial:
         value, slope = forcing(operator.basis, c)
-        return _Iterate(
+        return _Trial(
             c, rhs + value - apply(operator, c), forcing.values(operator.basis, c), value, slope
         )
 
-    def improve(state: tuple[Array, Array, _Iterate]) -> tuple[Array, Array, _Iterate]:
+    def improve(state: tuple[Array, Array, _Trial]) -> tuple[Array, Array, _Trial]:
         count, change, now = state
         # Where F grows faster than the step can follow, plain Newton heads for an unstable root.
         # Reflecting that part of the Jacobian, while updates are large, leads to the stable one.
@@ -102,17 +102,17 @@ def newton(
         lenient = jnp.any(reflected > 0) | (change < 1e-3)
         ceiling = jnp.where(lenient, 4 * now.misfit + abs(shift).max() * size, now.misfit)
 
-        def halve(trial: tuple[Array, _Iterate]) -> tuple[Array, _Iterate]:
+        def halve(trial: tuple[Array, _Trial]) -> tuple[Array, _Trial]:
             return trial[0] + 1, evaluate(now.c + update * 0.5 ** real(trial[0]))
 
-        def rejected(trial: tuple[Array, _Iterate]) -> Array:
+        def rejected(trial: tuple[Array, _Trial]) -> Array:
             # Beyond a pole, as of u / (K + u), lies a root that the solution could never reach.
             bad = ~(trial[1].misfit <= ceiling) | trial[1].lies_across_a_pole_from(now)
             return (trial[0] == 0) | (bad & (trial[0] < _MOST_HALVINGS))
 
         return count + 1, change, lax.while_loop(rejected, halve, (jnp.int32(0), now))[1]
 
-    def unfinished(state: tuple[Array, Array, _Iterate]) -> Array:
+    def unfinished(state: tuple[Array, Array, _Trial]) -> Array:
         count, change, now = state
         return (change > tolerance) & (count < _MOST_ITERATIONS) & jnp.isfinite(now.misfit)
 
