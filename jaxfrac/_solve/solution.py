@@ -189,8 +189,8 @@ class Solution(eqx.Module):
             raise TypeError(f"call this as {usage}({', '.join(names)})")
         arrays = [as_array(name, value) for name, value in zip(names, point, strict=True)]
         rows = self._trajectory.rows(Snapshot(self.u, self._walls))
-        record = reading.Record(self._reader, self._trajectory, rows)
-        values, inside = reading.on_devices(read, record, arrays)
+        data = reading.SolutionData(self._reader, self._trajectory, rows)
+        values, inside = reading.on_devices(read, data, arrays)
         if not is_traced(inside) and not np.asarray(inside).all():
             axis, place = np.argwhere(~np.asarray(inside))[0]
             value = np.broadcast_arrays(*arrays)[axis].flat[place]

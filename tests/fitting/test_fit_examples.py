@@ -42,8 +42,8 @@ def sine_decay(alpha, diffusion, x, t):
     ("example", "size"),
     [
         (quickstart, {"points": 32, "steps": 16}),
-        (fit_fokker_planck, {"intervals": 100, "steps": 16}),
-        (fit_viscoelastic, {"points": 16, "steps": 16}),
+        pytest.param(fit_fokker_planck, {"intervals": 100, "steps": 16}, marks=pytest.mark.sweep),
+        pytest.param(fit_viscoelastic, {"points": 16, "steps": 16}, marks=pytest.mark.sweep),
     ],
     ids=["quickstart", "fokker-planck", "viscoelastic"],
 )
@@ -53,6 +53,7 @@ def test_an_example_recovers_its_parameters(example, size, tmp_path):
 
 
 @TOO_COARSE
+@pytest.mark.sweep
 def test_a_field_is_recovered(tmp_path):
     result, error = fit_field.main(output=tmp_path)
     truth = fit_field.true_diffusion(32)
@@ -62,6 +63,7 @@ def test_a_field_is_recovered(tmp_path):
     assert (tmp_path / "fit_field.png").exists()
 
 
+@pytest.mark.sweep
 def test_a_network_learns_the_kernel(tmp_path):
     result, error = fit_neural_kernel.main(intervals=16, steps=32, output=tmp_path)
     assert result.converged
@@ -69,6 +71,7 @@ def test_a_network_learns_the_kernel(tmp_path):
     assert (tmp_path / "fit_neural_kernel.png").exists()
 
 
+@pytest.mark.sweep
 def test_the_posterior_matches_quadrature_of_the_exact_solution(tmp_path):
     readings, samples = posterior.main(intervals=24, steps=16, draws=300, output=tmp_path)
     grid = np.stack(np.meshgrid(np.linspace(0.5, 0.7, 40), np.linspace(0.09, 0.11, 40)), -1)
@@ -85,12 +88,14 @@ def test_the_posterior_matches_quadrature_of_the_exact_solution(tmp_path):
     assert (tmp_path / "posterior.png").exists()
 
 
+@pytest.mark.sweep
 def test_the_intervals_cover_the_truth():
     coverage = coverage_study.main(data_sets=100, intervals=48, steps=32)
     # An honest 95% interval leaves this range in about 1% of such studies.
     assert all(0.89 <= share <= 0.99 for share in coverage.values()), coverage
 
 
+@pytest.mark.sweep
 def test_the_speed_benchmark_compares_equal_fits():
     ours, scipys = fit_speed.main(points=8, steps=12, with_check=False)
     assert ours.converged
@@ -118,6 +123,7 @@ COLUMN_SIZE = {"steps": 256, "points": 64}
 
 @TOO_COARSE
 @pytest.mark.filterwarnings("ignore:The cell Peclet number")
+@pytest.mark.sweep
 def test_the_comparison_picks_the_fractional_model_for_its_exact_curve(tmp_path):
     truth, path = {"D": 90.0, "R": 1.0, "alpha": 0.7}, tmp_path / "synthetic.txt"
     outflow = outflow_by_laplace_inversion(OUTFLOW_TIMES, COLUMN, **truth)
@@ -132,6 +138,7 @@ def test_the_comparison_picks_the_fractional_model_for_its_exact_curve(tmp_path)
     ("name", "truth"),
     [("classical", {"D": 90.0, "R": 1.2}), ("two-region", {"D": 90.0, "beta": 0.6, "omega": 0.5})],
 )
+@pytest.mark.sweep
 def test_a_column_model_recovers_its_exact_curve(name, truth):
     outflow = outflow_by_laplace_inversion(OUTFLOW_TIMES, COLUMN, **truth)
     data = jf.Observations(t=OUTFLOW_TIMES, x=1.0, u=outflow)
@@ -168,6 +175,7 @@ BORON = {
     ],
     ids=["tritium", "boron"],
 )
+@pytest.mark.sweep
 def test_measured_curves_from_far_starts(tracer, experiment, steps, references):
     data = jf.Observations.from_csv(
         MEASURED / f"glendale_{tracer}.csv", t="pore_volumes", x=1.0, u="relative_concentration"

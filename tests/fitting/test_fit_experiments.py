@@ -74,6 +74,7 @@ def run_sand_column(path, output):
     return refined
 
 
+@pytest.mark.sweep
 def test_anomalous_transport_that_is_only_the_grid_warns_and_is_refined_away(tmp_path):
     x = np.array([11.0, 17.0, 23.0])
     # As many readings as were measured, and as late, so that the two tests share their programs.
@@ -93,11 +94,13 @@ def test_anomalous_transport_that_is_only_the_grid_warns_and_is_refined_away(tmp
 
 
 @needs_measurements
+@pytest.mark.sweep
 def test_the_measured_sand_column(tmp_path):
     expected = {"alpha": (0.9992, 0.0013), "v": (2.5001, 0.0026), "D": (0.1260, 0.0087)}
     assert_matches(run_sand_column(MEASURED / "sand_column.csv", tmp_path), expected, 0.088433)
 
 
+@pytest.mark.sweep
 def test_a_pumping_test_with_the_wrong_model_has_correlated_residuals(tmp_path):
     x, minutes = np.array([30.0, 60.0, 90.0]), np.geomspace(0.5, 845, 23)[:, None]
 
@@ -121,6 +124,7 @@ def test_a_pumping_test_with_the_wrong_model_has_correlated_residuals(tmp_path):
 
 
 @needs_measurements
+@pytest.mark.sweep
 def test_the_measured_pumping_test(tmp_path):
     results = pumping_test.main(MEASURED / "oude_korendijk.csv", output=tmp_path)
     table = {
@@ -221,6 +225,7 @@ def test_the_end_of_a_pulse_is_fitted_through_breaks():
     assert_allclose(jf.fit(pulse, 0.3, data, bounds=(0.1, 0.8)).params, 0.5, atol=1e-3)
 
 
+@pytest.mark.sweep
 def test_a_power_law_tail_over_four_decades_is_fitted_on_a_log_scale():
     t, truth = np.geomspace(1.0, 1e4, 40), {"gamma": 0.6, "trapping": 0.3, "D": 0.2}
 

@@ -251,6 +251,7 @@ def test_correlation_that_the_option_cannot_describe_is_pointed_out(errors, mess
 
 
 @pytest.mark.parametrize("kind", ["correlated", "proportional", "outliers"])
+@pytest.mark.sweep
 def test_intervals_cover_the_truth_under_awkward_noise(kind):
     coverage, _ = coverage_study.coverage_under(*coverage_study.NOISES[kind], data_sets=400)
     assert np.all((coverage >= 0.90) & (coverage <= 0.98)), coverage

@@ -109,7 +109,6 @@ def test_refinement_reaches_the_fit_of_the_exact_solution():
     assert np.mean(result.profile("K")) == pytest.approx(best[0], abs=0.3 * result.stderr["K"])
 
 
-@pytest.mark.sweep
 def test_refinement_that_cannot_finish_says_so(monkeypatch):
     monkeypatch.setattr("jaxfrac._fitting.resolution.review._MOST_WORK", 16)
     _, (warning,) = fit(rod, readings(1e-5, 1e-5), refine=True)
@@ -242,7 +241,6 @@ def test_the_solves_warn_once_and_of_the_estimates_only(start, truth, count):
         assert len(texts) == count and all("Peclet" in text and "1.25" in text for text in texts)
 
 
-@pytest.mark.sweep
 def test_a_warning_that_refinement_cures_is_dropped():
     def fast(params):
         return params["gain"] * rod({"alpha": 0.7, "K": 0.1}, velocity=2.0)(X, T)
