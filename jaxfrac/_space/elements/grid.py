@@ -1,5 +1,7 @@
 """An equation on elements. Its fields are read at the nodes, which all lie inside an element."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ from jaxfrac._core.status import Inspector, Status, finite, not_negative
 from jaxfrac._model.equation import Equation
 from jaxfrac._model.fields import ONE, Delta, Field, Medium, Table, any_reads, evaluate
 from jaxfrac._space.interface import Data, Snapshot, Start
+from jaxfrac._space.linear.five_point import Plane
 from jaxfrac._space.linear.modes import Modes
 from jaxfrac._space.sampling import admit_coefficient, along
 
@@ -60,8 +63,10 @@ class ElementGrid(eqx.Module):
 
     @property
     def workspace(self) -> int:
-        """Orthomin's vectors, and the inverse of each element's matrix with its scratch copy."""
-        return 16 + 3 * self.basis.rank + 2 * (self.basis.degree + 3)
+        """Orthomin's vectors, two copies of each element's inverse, and multigrid's levels."""
+        mesh = self.basis
+        multigrid = Plane(mesh.shape, mesh.periodic).stored_fields if mesh.rank == 2 else 0
+        return 16 + 3 * mesh.rank + 2 * (mesh.degree + 3) + multigrid
 
     def sample(self, field: Field, *last: Array) -> Array:
         mesh, rank = self.basis, self.basis.rank + sum(t.ndim for t in last)
@@ -73,12 +78,16 @@ class ElementGrid(eqx.Module):
         later = [trailing(t, mesh.rank) if field.reads(-1) else real(0) for t in last]
         return mesh.with_reservoirs(leading(evaluate(field, *point, *later), rank))
 
-    def _on_walls(self, axis: int, fields: list[Field | None], times: Array) -> Array:
-        """A field for each wall of an axis, as (..., 1, 2) on its lines."""
+    def _on_walls(
+        self, axis: int, fields: Sequence[Field | None], times: Array, outside: int = 0
+    ) -> Array:
+        """A field for each wall, or some roundings `outside` it, as (..., 1, 2) on the lines."""
         mesh, parts = self.basis, []
         point, time = mesh.line_coordinates(axis), trailing(times, mesh.rank + 1)
         for end, field in enumerate(fields):
             point[axis] = trailing(mesh.edges[axis][-end], 2)
+            if outside:
+                point[axis] += outside * (2 * end - 1) * mesh.rounding_at_walls(axis)[end]
             parts.append(read_field(mesh, field, point, time) if field else real([[0]]))
         return pair([leading(part, time.ndim) for part in parts])
 
@@ -138,8 +147,14 @@ class ElementGrid(eqx.Module):
             return values / jnp.where(storage > 0, storage, 1)
         for axis, ends in enumerate(mesh.reservoirs):
             if any(ends):
-                values += self._in_reservoirs(axis, self._on_walls(axis, [field] * 2, real(0)))
+                values += self._in_reservoirs(axis, self._reservoir_start(axis, field))
         return values
+
+    def _reservoir_start(self, axis: int, field: Field) -> Array:
+        """The initial data on the walls. If they jump there, the value that is not the medium's."""
+        inside, on, outside = (self._on_walls(axis, [field] * 2, real(0), k) for k in (-1, 0, 1))
+        jumps = jnp.isfinite(outside) & (abs(outside - on) > 4 * abs(on - inside))
+        return jnp.where(jumps, outside, on)
 
     def _line(
         self,
@@ -196,7 +211,13 @@ class ElementGrid(eqx.Module):
             if line is None:
                 walls.append(None)
                 continue
-            offsets = on_lines(mesh, axis, line, values, data[axis])[1]
+            profile, offsets = on_lines(mesh, axis, line, values, data[axis])
+            if (sides := equation.sides[axis]) and any(line.reservoirs):
+                # A reservoir with no storage has no inertia, and rings under Crank-Nicolson.
+                is_empty = self._on_walls(axis, [side.storage for side in sides], real(0)) == 0
+                given = None if (own := data[axis]) is None else mesh.to_lines(own, axis)
+                ringing = jnp.where(is_empty, offsets - line.offsets(profile, given, None), 0)
+                offsets -= lax.stop_gradient(ringing)
             if deltas and mesh.rank == 1:
                 # These offsets lack the points' loads, so u is read without them.
                 offsets = jnp.where(loaded_ends(mesh, line, deltas), 0, offsets)

@@ -114,6 +114,11 @@ class Mesh(eqx.Module):
         low = edges[index]
         return index, (place - low) / (edges[index + 1] - low)
 
+    def rounding_at_walls(self, axis: int) -> Array:
+        """(2,): the distances within which rounding cannot tell a place from each wall."""
+        sizes = abs(both_ends(self.edges[axis])) + both_ends(self.widths(axis)[:, 0])
+        return lax.stop_gradient(4 * epsilon() * sizes)
+
     def inside(self, place: Array, fraction: Array, width: Array) -> Array:
         """Moved off its element's ends by rounding, so that a layer is read on its own side."""
         margin = jnp.minimum(16 * epsilon() * (abs(place) / width + 1), self.element.nodes[0])

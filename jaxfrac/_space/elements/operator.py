@@ -9,14 +9,19 @@ from jax import Array
 
 from jaxfrac._core.numerics import leading, real
 from jaxfrac._space.interface import LinearMap
+from jaxfrac._space.linear.bicgstab import bicgstab
+from jaxfrac._space.linear.krylov import finest_tolerance
 from jaxfrac._space.linear.modes import Modes
+from jaxfrac._space.linear.solve import apply
 from jaxfrac._space.sampling import at_time
 
 from .line import EdgeRule, Line, Profile
 from .mesh import Extended, Mesh, broadcasting
-from .separable import decoupled_axes, separable_inverse
+from .preconditioner import precondition
+from .separable import decoupled_axes, direct_axis, separable_inverse
 
 Lines = tuple[Line | None, ...]  # None along an axis with no transport.
+_MOST_PRODUCTS = 2000
 
 
 class ElementOperator(eqx.Module):
@@ -89,13 +94,32 @@ class ElementOperator(eqx.Module):
     def approximate_inverse(self, transposed: bool) -> LinearMap:
         if not any(self.lines):
             return lambda rhs: rhs / self.shift
-        lines = self._merged_lines()
-        return separable_inverse(
-            self.basis, self.shift, lines, self.modes, self.uniform, transposed
-        )
+        mesh, lines = self.basis, self._merged_lines()
+        direct = direct_axis(mesh, decoupled_axes(self.shift, lines, self.uniform), self.uniform)
+        inverse = separable_inverse(mesh, self.shift, lines, self.modes, direct, transposed)
+        if self.is_separable:
+            return inverse
+        return precondition(mesh, self.shift, lines, direct, inverse, transposed)
+
+    @property
+    def has_even_rows(self) -> bool:
+        return False
 
     def fallback(self, transposed: bool) -> LinearMap | None:
-        return None
+        if jnp.iscomplexobj(self.shift):
+            return None
+
+        def persevere(rhs: Array) -> Array:
+            """In a strong flow the residual must rise before it falls, which this allows."""
+            inverse, tolerance = self.approximate_inverse(transposed), real(finest_tolerance())
+            return bicgstab(
+                lambda c: inverse(apply(self, c, transposed)),
+                inverse(rhs),
+                _MOST_PRODUCTS,
+                tolerance,
+            ).solution
+
+        return persevere
 
     @property
     def norm(self) -> Array:

@@ -21,7 +21,7 @@ from jaxfrac._core.status import Inspector
 from jaxfrac._model.fields import Delta, Medium
 
 from .line import Line, real_product, wall_ends
-from .mesh import Mesh, broadcasting
+from .mesh import Mesh, both_ends, broadcasting
 from .nodal import read_field
 from .reference import lagrange
 from .transport import Transport
@@ -63,9 +63,12 @@ def _along_axis(
     density, (low, high) = density.ravel(), mesh.reservoirs[axis]
     if not (low or high):
         return density, is_stored
-    walls, widths = mesh.edges[axis][np.array([0, -1])], mesh.widths(axis)[np.array([0, -1]), 0]
-    is_near = abs(place - walls) <= 16 * epsilon() * (abs(walls) + widths)
-    enters = is_near & np.array([low, high]) & ~is_stored
+    walls, widths = both_ends(mesh.edges[axis]), both_ends(mesh.widths(axis)[:, 0])
+    has_room = [
+        read_field(mesh, side.storage, position, real(0)) > 0 if side.storage else False
+        for side in transport.sides or ()
+    ]
+    enters = (abs(place - walls) <= mesh.rounding_at_walls(axis)) & jnp.array(has_room) & ~is_stored
     area = mesh.area(axis, walls)
     stored = enters / (widths if area is None else widths * jnp.where(enters, area, 1))
     parts = [stored[: int(low)], jnp.where(enters.any(), 0, density), stored[2 - high :]]

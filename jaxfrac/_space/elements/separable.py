@@ -48,10 +48,9 @@ def separable_inverse(
     shift: Array,
     lines: Sequence[Line | None],
     modes: Sequence[Modes],
-    uniform: Sequence[bool],
+    direct: int | None,
     transposed: bool,
 ) -> LinearMap:
-    direct = _direct_axis(mesh, decoupled_axes(shift, lines, uniform), uniform)
     others = tuple(axis for axis in range(mesh.rank) if axis != direct)
 
     def mean(array: Array) -> Array:
@@ -103,7 +102,7 @@ def _along_lines(
     return lambda rhs: mesh.joined(*condensed.solve(*split(rhs), transposed), axis)
 
 
-def _direct_axis(mesh: Mesh, decoupled: Sequence[bool], uniform: Sequence[bool]) -> int | None:
+def direct_axis(mesh: Mesh, decoupled: Sequence[bool], uniform: Sequence[bool]) -> int | None:
     """The axis that its modes would serve worst, or None if modes serve all."""
     if mesh.rank == 1:
         return 0

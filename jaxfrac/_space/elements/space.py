@@ -82,6 +82,8 @@ class Elements(Specification):
 
     def _check(self, equation: Equation) -> None:
         check_edges(self.edges, equation)
+        if not all(equation.diffusion) and not equation.is_member:
+            raise ValueError("Elements needs a positive diffusion. For none, use FiniteVolume.")
         if equation.is_immobile and any(kernel.on_laplacian for kernel in equation.kernels):
             raise ValueError("a memory on the Laplacian needs walls; give this member a diffusion")
 
