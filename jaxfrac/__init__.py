@@ -13,6 +13,7 @@ from ._space.differences.space import FiniteDifference
 from ._space.elements.space import Elements
 from ._space.haar.space import Haar
 from ._space.volumes.space import FiniteVolume
+from ._stepping.laplace.laplace import Laplace
 from ._stepping.meshes.graded import Graded
 from ._stepping.meshes.steps import Steps
 from ._stepping.radau.adaptive import Adaptive
@@ -28,6 +29,7 @@ __all__ = [
     "Graded",
     "Gridded",
     "Haar",
+    "Laplace",
     "Memory",
     "Neumann",
     "Nonlinear",

@@ -80,7 +80,11 @@ KINDS = {
     ("_space.collocation", "_space.differences", "_space.haar"): set(),
     ("_stepping.graded",): set(),
     ("_stepping.radau",): {"Adaptive"},
-    ("_stepping.meshes", "_stepping.graded", "_stepping.radau"): {"Graded", "Steps"},
+    ("_stepping.laplace",): {"Laplace"},
+    ("_stepping.meshes", "_stepping.graded", "_stepping.radau", "_stepping.laplace"): {
+        "Graded",
+        "Steps",
+    },
 }
 MAY_NAME_THEM = {
     "__init__",

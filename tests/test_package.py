@@ -25,6 +25,7 @@ SIGNATURES = {
     jf.Elements: "(cells=None, *, edges=None, degree=8)",
     jf.Steps: "(times)",
     jf.Adaptive: "(t_end, rtol=1e-05, *, atol=0.0, breaks=(), max_steps=None)",
+    jf.Laplace: "(t_end, rtol=1e-06, *, t_first=None, nodes=None)",
     jf.Nonlinear: "(function)",
     jf.System: "(problems, coupling)",
     jf.Graded: "(t_end, steps, grading=None, breaks=())",
@@ -56,7 +57,7 @@ def public(owner):
 def test_public_names():
     names = (
         "Adaptive Dirichlet Elements FiniteDifference FiniteVolume FitResult Flux Graded Gridded "
-        "Haar Memory Neumann Nonlinear Observations Periodic Piecewise Point Problem Robin "
+        "Haar Laplace Memory Neumann Nonlinear Observations Periodic Piecewise Point Problem Robin "
         "Solution Steps System convergence fit models solve"
     )
     assert public(jf) == " ".join(jf.__all__) == names

@@ -81,7 +81,10 @@ _MESSAGES = {
     ),
     Status.SIGMA: "sigma must lie in (0, 1]; None gives 1 - alpha/2",
     Status.SAVE_AT: "save_at must hold times in [0, t_end]",
-    Status.DIFFUSION: "diffusion must be positive and finite on the whole domain",
+    Status.DIFFUSION: (
+        "diffusion must be positive and finite on the whole domain; only FiniteVolume lets it "
+        "vanish"
+    ),
     Status.CAPACITY: "capacity must be finite, not negative, and positive for at least one order",
     Status.SINGULARITY: "singularity must lie in [0, 1)",
     Status.ROBIN: "Robin's a and b must be finite, and not both zero",

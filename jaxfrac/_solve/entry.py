@@ -22,6 +22,7 @@ from jaxfrac._space.haar.space import Haar
 from jaxfrac._space.interface import Space
 from jaxfrac._space.volumes.space import FiniteVolume
 from jaxfrac._stepping.choice import choose_stepper
+from jaxfrac._stepping.laplace.laplace import Laplace
 from jaxfrac._stepping.meshes.graded import Graded
 from jaxfrac._stepping.meshes.steps import Steps
 from jaxfrac._stepping.radau.adaptive import Adaptive
@@ -40,7 +41,7 @@ _FEWEST_FIELDS, _LARGE_GRID = 10, 2**22
 
 def solve(
     problem: Problem | System,
-    time: Adaptive | Graded | Steps,
+    time: Adaptive | Laplace | Graded | Steps,
     space: FiniteVolume | Elements | FiniteDifference | Haar,
     *,
     scheme: Literal["l2-1sigma", "l1", "radau"] | None = _DEFAULT_SCHEME,
@@ -60,7 +61,7 @@ def solve(
 
     Args:
         problem: The equation and its data, or a `System` of them.
-        time: A tolerance (`Adaptive`), or a mesh (`Graded` or `Steps`).
+        time: A tolerance (`Adaptive` or `Laplace`), or a mesh (`Graded` or `Steps`).
         space: The discretisation in space.
         scheme: `"radau"` is of high order and never rings; it is the only one for `Adaptive`. On a
             mesh the default is `"l2-1sigma"`, which has order 2 and is Crank-Nicolson at alpha = 1.
@@ -92,7 +93,7 @@ def solve(
     0.057
     """
     check_type("problem", problem, Problem, System)
-    check_type("time", time, Adaptive, Graded, Steps)
+    check_type("time", time, Adaptive, Laplace, Graded, Steps)
     check_type("space", space, FiniteVolume, Elements, FiniteDifference, Haar)
     model = state_model(problem)
     if isinstance(problem, Problem) and model.members[0].is_immobile and has_inflow(problem):
@@ -103,9 +104,13 @@ def solve(
     for equation in model.members:
         _check_equation(equation, space)
     scheme = None if scheme is _DEFAULT_SCHEME else scheme
-    stepper = choose_stepper(model, time, scheme, sigma, history, linear_solver, bool(progress))
+    times = None if save_at is None else _as_times(save_at)
+    options = scheme, sigma, history, linear_solver, bool(progress)
+    stepper = choose_stepper(model, time, times, *options)
     stepper.check(model)
-    times = None if save_at is None else _as_times(save_at, stepper.t_end)
+    if times is not None and not is_traced(stepper.t_end):
+        # The solver repeats this test to rounding, in the working precision.
+        check(Rule(Status.SAVE_AT, lambda t: t <= float(stepper.t_end) * (1 + 1e-6), 0.0), times)
     warn_of_misreading(problem, stepper.t_end)
     request = with_watched_jumps(Request(model, stepper, space, times))
     if is_refining():
@@ -139,14 +144,11 @@ def _check_equation(equation: Equation, space: Space) -> None:
     space._check(equation)
 
 
-def _as_times(save_at: ArrayLike | Sequence[float], t_end: ArrayLeaf) -> ArrayLeaf:
+def _as_times(save_at: object) -> ArrayLeaf:
     times = as_array("save_at", save_at)
     if times.ndim > 1 or not times.size:
         raise ValueError(
             f"save_at must be one or more times in a flat list; got shape {times.shape}"
         )
     check(Rule(Status.SAVE_AT, lambda times: times >= 0, 0.0), times)
-    if not is_traced(t_end):
-        # The solver repeats this test to rounding, in the working precision.
-        check(Rule(Status.SAVE_AT, lambda times: times <= float(t_end) * (1 + 1e-6), 0.0), times)
     return times if times.ndim else times[None]

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxfrac._core.aliases import PyTree
 from jaxfrac._core.arguments import as_array, is_traced
 from jaxfrac._core.extras import require
+from jaxfrac._core.numerics import real
 from jaxfrac._core.status import describe
 from jaxfrac._model.media import AXES
 from jaxfrac._space.interface import Reader, Snapshot
@@ -194,7 +195,7 @@ class Solution(eqx.Module):
         if not is_traced(inside) and not np.asarray(inside).all():
             axis, place = np.argwhere(~np.asarray(inside))[0]
             value = np.broadcast_arrays(*arrays)[axis].flat[place]
-            raise ValueError(f"{names[axis]} = {value:g} {self._out_of_range(names[axis])}")
+            raise ValueError(f"{names[axis]} = {value:g} {self._out_of_range(names[axis], value)}")
         return values
 
     def _times_to_plot(self, axes: int) -> np.ndarray:
@@ -202,7 +203,8 @@ class Solution(eqx.Module):
         if axes > 1:
             return saved[-1:]
         if self._trajectory.is_continuous:
-            return saved[-1] * np.array([0, 0.001, 0.01, 0.1, 0.3, 1])
+            spread = saved[-1] * np.array([0, 0.001, 0.01, 0.1, 0.3, 1])
+            return spread[np.asarray(self._trajectory.stencil(real(spread))[1])]
         return saved[np.unique(np.linspace(0, len(saved) - 1, 6).round().astype(int))]
 
     def _require_single(self) -> None:
@@ -212,13 +214,15 @@ class Solution(eqx.Module):
                 "jax.tree.map(lambda leaf: leaf[i], solution)."
             )
 
-    def _out_of_range(self, name: str) -> str:
+    def _out_of_range(self, name: str, value: float) -> str:
         if name != "t":
             low, high = self.domain[AXES.index(name)]
             return f"lies outside the domain [{low:g}, {high:g}]"
         if not self._trajectory.is_continuous:
             return "was not saved; add it to save_at, or solve without save_at"
-        return f"lies outside the solved times [0, {self.t[-1]:g}]; check t_end"
+        if 0 < value < self.t.max():
+            return "follows the start or a jump by less than Laplace's t_first; lower t_first"
+        return f"lies outside the solved times [0, {self.t.max():g}]; check t_end"
 
 
 class SystemSolution(eqx.Module):

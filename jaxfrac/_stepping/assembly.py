@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfrac._core import status as rules
-from jaxfrac._core.numerics import epsilon, flat, leading, real
+from jaxfrac._core.aliases import PyTree
+from jaxfrac._core.numerics import epsilon, leading, real
 from jaxfrac._core.status import Inspector, Rule, Status, finite
 from jaxfrac._model.equation import Equation
 from jaxfrac._model.fields import (
@@ -57,7 +58,8 @@ class Assembly(eqx.Module):
     def build(
         equation: Equation, space: Space, t_end: Array, inspector: Inspector, position: int = 0
     ) -> "Assembly":
-        _check_coordinates(equation, inspector)
+        check_coordinates(equation, inspector)
+        _check_points(equation, inspector)
         grid = space._discretise(equation, inspector)
         medium = grid.sample(ONE)
 
@@ -116,13 +118,17 @@ class Assembly(eqx.Module):
         """Whether the first axis of its grid runs over members."""
         return self.count > 1
 
-    def maxima(self, values: Array) -> Array:
-        """The largest magnitude in each of its members, for an array on the grid."""
+    def maxima(self, values: Array, kept: int = 0) -> Array:
+        """The largest magnitude in each of its members, for an array on the grid.
+
+        The first `kept` axes stay, before that of the members.
+        """
         rank = len(self.grid.basis.shape)
-        if not self.is_stack:
-            return abs(values).max()[None]
-        rows = jnp.moveaxis(leading(values, max(values.ndim, rank)), -rank, 0)
-        return jnp.broadcast_to(flat(abs(rows)).max(1), (self.count,))
+        values = abs(leading(values, max(values.ndim, rank)))
+        members = values.ndim - rank if self.is_stack else None
+        largest = values.max([axis for axis in range(kept, values.ndim) if axis != members])
+        lead = values.shape[:kept]
+        return jnp.broadcast_to(largest.reshape(*lead, -1), (*lead, self.count))
 
     @property
     def has_fixed_operator(self) -> bool:
@@ -154,13 +160,16 @@ def _is_fixed(transport: Structure) -> bool:
     return transport.is_linear and transport.is_steady
 
 
-def _check_coordinates(equation: Equation, inspector: Inspector) -> None:
+def check_coordinates(fields: PyTree, inspector: Inspector) -> None:
     """What the constructors could not check, since it was traced."""
-    lists = [layers.edges for layers in nodes_of_kind(equation, Layers)]
-    lists += [nodes for table in nodes_of_kind(equation, Interpolant) for nodes in table.nodes]
+    lists = [layers.edges for layers in nodes_of_kind(fields, Layers)]
+    lists += [nodes for table in nodes_of_kind(fields, Interpolant) for nodes in table.nodes]
     for nodes in lists:
         increases = jnp.all(jnp.diff(nodes) > 0) & jnp.all(jnp.isfinite(nodes))
         inspector.require(increases, Status.COORDINATES)
+
+
+def _check_points(equation: Equation, inspector: Inspector) -> None:
     for delta in nodes_of_kind(equation, Delta):
         for at, (low, high) in zip(delta.at, equation.domain, strict=True):
             inspector.require((real(low) <= real(at)) & (real(at) <= real(high)), Status.POINT)

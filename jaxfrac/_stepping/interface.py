@@ -16,8 +16,8 @@ class Trajectory(Protocol):
     def rows(self, saved: Snapshot) -> Snapshot:
         """The snapshots that `stencil` points into, given those that users see."""
 
-    def stencil(self, time: Array) -> tuple[Stencil, Array]:
-        """For a vector of times, and whether each can be read."""
+    def stencil(self, time: Array) -> tuple[Stencil | Array, Array]:
+        """For a vector of times, and whether each can be read. A matrix weighs every row."""
 
     @property
     def is_continuous(self) -> bool:

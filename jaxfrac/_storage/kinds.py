@@ -31,6 +31,9 @@ from jaxfrac._space.volumes.cells import Cells, CellValues
 from jaxfrac._space.volumes.reader import VolumeReader
 from jaxfrac._space.volumes.space import FiniteVolume
 from jaxfrac._space.volumes.transport import Transport
+from jaxfrac._stepping.laplace.laplace import Laplace
+from jaxfrac._stepping.laplace.series import FilteredSeries
+from jaxfrac._stepping.laplace.trajectory import ContourSum
 from jaxfrac._stepping.meshes.graded import Graded, GradedMesh
 from jaxfrac._stepping.meshes.steps import NodeMesh, Steps
 from jaxfrac._stepping.radau.adaptive import Adaptive
@@ -90,6 +93,9 @@ KINDS: dict[str, type] = {
     "Graded": Graded,
     "Steps": Steps,
     "Adaptive": Adaptive,
+    "Laplace": Laplace,
+    "ContourSum": ContourSum,
+    "FilteredSeries": FilteredSeries,
     "GradedMesh": GradedMesh,
     "NodeMesh": NodeMesh,
     "SavedTimes": SavedTimes,

@@ -57,13 +57,14 @@ def iterate(
     rhs: Array,
     guess: Array,
     limit: int,
+    tolerance: Array | None = None,
 ) -> LinearSolution:
     """Minimise the residual of `apply(x) = rhs`, starting along `guess`."""
     # At unit scale, no squared norm leaves the floating-point range.
     size = abs(rhs).max()
     size = jnp.where(size > 0, size, 1)
     rhs, guess = rhs / size, jnp.where(abs(guess) < 1e8 * size, guess / size, 0)
-    goal = finest_tolerance() ** 2 * inner(rhs, rhs).real
+    goal = (finest_tolerance() if tolerance is None else tolerance) ** 2 * inner(rhs, rhs).real
 
     def advance(state: _State, direction: Array) -> _State:
         image = apply(direction)

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfrac._core.aliases import ArrayLeaf
 from jaxfrac._core.numerics import dot, log, ratio, real
 from jaxfrac._stepping.meshes.mesh import Mesh
 
@@ -46,7 +47,7 @@ class Partition(NamedTuple):
 class Scheme(eqx.Module):
     """Where in each step the equation is enforced, and how u is interpolated behind that point."""
 
-    sigma: Array | None
+    sigma: ArrayLeaf | None
     quadratic: bool = eqx.field(static=True)
 
 

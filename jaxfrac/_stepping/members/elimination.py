@@ -40,6 +40,27 @@ class ShiftedSystem(NamedTuple):
     links: Sequence[Sequence[Array | None]]  # Shaped like `Terms.slopes`.
     solver: LinearSolver
 
+    def multiply(self, unknowns: Fields) -> Fields:
+        """The left-hand sides."""
+        members, products = self.assemblies, []
+        values = [_values(member, c) for member, c in zip(members, unknowns, strict=True)]
+        for a, (member, operator) in enumerate(zip(members, self.operators, strict=True)):
+            extended = member.grid.basis.extend(unknowns[a])
+            total = operator.act(extended) + self.shifts[a] * values[a]
+            if (weight := self.laplacians[a]) is not None:
+                total += weight * operator.laplacian(extended)
+            for other, link, u in zip(members, self.links[a], values, strict=True):
+                if link is not None:
+                    total += _linked(link, transfer(u, other, member), other, member)
+            products.append(total)
+        return tuple(products)
+
+
+def _linked(link: Array, u: Array, source: Assembly, target: Assembly) -> Array:
+    if not source.is_stack or (target.is_stack and not target.couples_inside):
+        return link * u
+    return (link * u[:, None]).sum(2) if target.is_stack else (link * u).sum(1)
+
 
 class Inverse(NamedTuple):
     apply: FieldMap

@@ -1,0 +1,1 @@
+"""Laplace inversion: linear problems with steady coefficients, solved without stepping."""

@@ -1,0 +1,209 @@
+"""The Laplace stepper: size a contour, solve on it, and sum at the saved times."""
+
+import dataclasses
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfrac._core.aliases import ArrayLeaf
+from jaxfrac._core.arguments import known
+from jaxfrac._core.containment import unless_failed
+from jaxfrac._core.numerics import dot, epsilon, real, single_precision, zero_unless
+from jaxfrac._core.pytrees import Record
+from jaxfrac._core.status import Inspector, Status, positive
+from jaxfrac._model.equation import Model
+from jaxfrac._space.interface import Space
+from jaxfrac._space.linear.krylov import finest_tolerance
+from jaxfrac._space.linear.solve import LinearSolver
+from jaxfrac._stepping.assembly import check_coordinates
+from jaxfrac._stepping.footprint import check_footprint
+from jaxfrac._stepping.interface import Run, Timeline
+from jaxfrac._stepping.members.stack import Members
+from jaxfrac._stepping.meshes.breaks import known_times
+from jaxfrac._stepping.saved import admit_save_at
+
+from . import sizing
+from .contour import Contour, least_reach
+from .inversion import null_error, solve_checked, solve_unchecked
+from .laplace import LEAST_RTOL, RTOL, Laplace
+from .poles import pole_radii
+from .series import separate_inputs
+from .trajectory import ContourSum, time_since_jump
+from .transform import Transform, as_solution
+
+# Without save_at, u is saved at 0 and at these shares of the run, in log and in linear spacing.
+_SAVED = np.unique(np.r_[np.geomspace(1e-4, 0.1, 16), np.linspace(0, 1, 26)])
+# After a failure the nodes are tripled, until they are this many times the first number.
+_MOST_BOOST = 9
+
+
+class LaplaceStepper(Record):
+    time: Laplace
+    breaks: list[Array]  # The times at which the data jump.
+    solver: LinearSolver
+    nodes: int = eqx.field(static=True)
+    boost: int = eqx.field(static=True, default=1)
+
+    @staticmethod
+    def of(
+        time: Laplace, model: Model, save_at: ArrayLeaf | None, solver: LinearSolver
+    ) -> "LaplaceStepper":
+        return LaplaceStepper(time, model.jump_times, solver, sizing.nodes(time, model, save_at))
+
+    @property
+    def t_end(self) -> ArrayLeaf:
+        return self.time.t_end
+
+    def check(self, model: Model) -> None:
+        for equation in model.members:
+            for name, structure in equation.structures.items():
+                if structure.has_symbol and structure.is_local:
+                    continue
+                reason = (
+                    "is not linear in u"
+                    if not structure.is_linear
+                    else (
+                        "has a kernel that depends on the lag"
+                        if structure.has_memory
+                        else "depends on time"
+                        if not structure.is_steady
+                        else "is a function of time, and not a Piecewise or a Gridded"
+                    )
+                )
+                raise ValueError(
+                    f"Laplace cannot take this problem, since {name} {reason}. Use Adaptive(t_end)."
+                )
+
+    def timeline(self, highest_order: float) -> Timeline:
+        return Timeline(known_times(self.breaks, self.t_end))
+
+    def refined(self, factor: int) -> "LaplaceStepper":
+        time = self.time._refined(factor)
+        ratio = np.log(known(time.rtol) / 1e3) / np.log(known(self.time.rtol) / 1e3)
+        nodes = math.ceil(self.nodes * (ratio if np.isfinite(ratio) else 1.3))
+        return dataclasses.replace(self, time=time, nodes=nodes)
+
+    def after_failure(self, status: int) -> "LaplaceStepper | None":
+        may_grow = self.time.nodes is None and self.boost < _MOST_BOOST
+        if status == Status.CONTOUR and may_grow:
+            return dataclasses.replace(self, boost=3 * self.boost)
+        return None
+
+    def march(self, model: Model, space: Space, save_at: Array | None) -> Run:
+        # Real coefficients meet complex nodes throughout.
+        with jax.numpy_dtype_promotion("standard"):
+            return self._march(model, space, save_at)
+
+    def _march(self, model: Model, space: Space, save_at: Array | None) -> Run:
+        inspector, count = Inspector(), self.nodes * self.boost
+        t_end = inspector.admit(positive(Status.T_END), real(self.t_end))
+        rtol = self._tolerance(inspector)
+        check_coordinates(model, inspector)
+        jumps = jnp.concatenate([real([0]), *(real(times) for times in self.breaks)])
+        jumps = lax.stop_gradient(jnp.sort(jnp.clip(jumps, 0, t_end)) if self.breaks else jumps)
+        times, t_first = self._times(jumps, t_end, save_at, inspector)
+        selectors, series = separate_inputs(model, t_end)
+        members = Members.build(selectors, space, t_end, inspector)
+        inputs = sum(part.times.shape[1] for part in series)
+        is_checked = sizing.may_have_other_poles(model)
+        own = {
+            "the transform; lower Laplace's nodes, or use Adaptive": 6
+            * count
+            * (inputs + is_checked)
+        }
+        check_footprint(model, members.assemblies, self.solver, 2, len(times), own)
+        tolerance = jnp.maximum(1e-4 * rtol, finest_tolerance())
+        transform = Transform.build(
+            members.assemblies, inputs, is_checked, self.solver, tolerance, inspector
+        )
+
+        fixed, t_last, model = lax.stop_gradient((transform, t_end, model))
+        exponent, reach = (
+            sizing.exponent(rtol, t_last / t_first),
+            _reach_for_kinks(model, rtol, t_last),
+        )
+        if is_checked:
+            radii = pole_radii(model, fixed, exponent, t_first, t_last)
+            needed = jnp.maximum(10 * jnp.maximum(*radii), least_reach(t_last, null_error(rtol)))
+            inspector.require(jnp.isfinite(needed), Status.CONTOUR)
+            reach = jnp.maximum(reach, jnp.where(jnp.isfinite(needed), needed, 0))
+            contour = Contour.build(count, exponent, t_first, t_last, reach)
+            attempt = solve_checked(fixed, contour, rtol, t_last, radii.growth)
+        else:
+            contour = Contour.build(count, exponent, t_first, t_last, reach)
+            attempt = solve_unchecked(fixed, contour)
+        unknowns, converged, rounding = attempt.solved
+        inspector.require(rounding <= rtol, Status.PRECISION)
+        inspector.require(converged, Status.LINEAR_SOLVER)
+        is_finite = jnp.stack([jnp.isfinite(c.sum()) for c in unknowns]).all()
+        is_fine = contour.exponent >= jnp.minimum(exponent - 0.1, jnp.log(1e3 / rtol))
+        is_sound = is_fine & is_finite & attempt.encloses_poles & attempt.outgrows_errors
+        inspector.require(is_sound, Status.CONTOUR)
+
+        ok, s = inspector.verdict.ok, contour.nodes + attempt.shift
+        unknowns = zero_unless(ok, tuple(c[:inputs] for c in unknowns))
+        values = transform.values(as_solution(transform, s, unknowns))
+        filtered = zero_unless(ok, tuple(part.filtered(s) for part in series))
+        weights = contour.weights(attempt.shift)
+        sums = [
+            ContourSum(s, weights, filtered, transform.rows(k, own), jumps, t_first, t_last)
+            for k, own in enumerate(values)
+        ]
+        matrix = sums[0].stencil(times)[0]
+        saved = [jax.tree.map(lambda leaf: dot(matrix, leaf), own.values) for own in sums]
+        saved, rows = jax.tree.map(
+            lambda leaf: unless_failed(ok, leaf), (saved, [own.values for own in sums])
+        )
+        trajectories = tuple(
+            dataclasses.replace(own, values=part) for own, part in zip(sums, rows, strict=True)
+        )
+        u, walls = zip(*saved, strict=True)
+        readers = tuple(assembly.grid.reader() for assembly in members.assemblies)
+        steps = jnp.int32(len(times) - 1)
+        run = Run(times, u, walls, readers, trajectories, steps, inspector.verdict)
+        return members.unstacked(run)
+
+    def _tolerance(self, inspector: Inspector) -> Array:
+        rtol = lax.stop_gradient(inspector.admit(RTOL, real(self.time.rtol)))
+        asked, met = (1e-6, 1e-5) if single_precision() else (LEAST_RTOL, LEAST_RTOL)
+        inspector.require(rtol >= 0.999 * asked, Status.PRECISION)
+        return jnp.maximum(rtol, met)
+
+    def _times(
+        self, jumps: Array, t_end: Array, save_at: Array | None, inspector: Inspector
+    ) -> tuple[Array, Array]:
+        """The times to save, and `t_first`."""
+        times = admit_save_at(save_at, t_end, inspector)
+        if self.time.t_first is not None:
+            t_first = inspector.admit(positive(Status.T_FIRST), real(self.time.t_first))
+            inspector.require(t_first <= t_end, Status.T_FIRST)
+        elif times is None:
+            # u at the end of each segment can always be read.
+            lengths = jnp.diff(jnp.append(jumps, t_end))
+            is_segment = lengths > 8 * epsilon() * jumps
+            t_first = jnp.minimum(t_end / 1e4, jnp.where(is_segment, lengths, t_end).min())
+        else:
+            t_first = jnp.where(times > 0, time_since_jump(jumps, times), t_end).min()
+        t_first = lax.stop_gradient(jnp.minimum(t_first, t_end))
+        if times is None:
+            times = t_end * real(_SAVED)
+            wait = t_first - time_since_jump(jumps, times)
+            times = jnp.sort(
+                jnp.where((wait > 0) & (times > 0), jnp.minimum(times + wait, t_end), times)
+            )
+        ages = time_since_jump(jumps, times) + 8 * epsilon() * times
+        inspector.require((times == 0) | (ages >= t_first), Status.T_FIRST)
+        return times, t_first
+
+
+def _reach_for_kinks(model: Model, rtol: Array, t_end: Array) -> Array:
+    """Cutting the contour off at |s| errs by about the slope of a `Gridded` series over |s|."""
+    gaps = [
+        jnp.where(gap > 0, gap, t_end).min(initial=jnp.inf)
+        for gap in map(jnp.diff, model.kink_times)
+    ]
+    return sizing.KINK_MARGIN / (rtol * jnp.stack([t_end, *gaps]).min()) if gaps else real(0)
