@@ -44,7 +44,14 @@ FUNCTIONS = {
 }
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", ["network", "special"])
+def test_a_function_with_derivative_rules_keeps_its_values(name):
+    function, x = FUNCTIONS[name], jnp.array([0.1, 0.45, 0.8])
+    loaded = round_trip(round_trip(to_formula("p", function, ("x",))))
+    assert_allclose(jax.jit(lambda x: loaded(x))(x), jax.jit(jax.vmap(function))(x), rtol=1e-13)
+
+
+@pytest.mark.parametrize("name", ["where", "interp", "index", "branch", "loops"])
 def test_a_function_keeps_its_values_and_slopes(name):
     function, x = FUNCTIONS[name], jnp.array([0.1, 0.45, 0.8])
     loaded = round_trip(round_trip(to_formula("p", function, ("x",))))
@@ -70,7 +77,17 @@ def test_a_function_opens_in_the_other_precision(name, stored_in_double):
 def test_a_derivative_rule_is_kept_by_a_copy_and_left_behind_by_a_pickle():
     formula = to_formula("p", lambda x: 3 * straight_through(x), ("x",))
     assert jax.grad(copy.deepcopy(formula))(0.5) == 6
-    assert jax.value_and_grad(round_trip(formula))(0.5) == (1.5, 3)
+    for loaded in (round_trip(formula), round_trip(round_trip(formula))):
+        assert loaded(0.5) == 1.5
+        with pytest.raises(NotImplementedError, match="lost a custom derivative rule"):
+            jax.grad(loaded)(0.5)
+
+
+def test_a_function_of_bits_is_refused_in_the_other_precision():
+    written = pickle.dumps(to_formula("p", lambda x: 1.0 * jnp.signbit(x), ("x",)))
+    assert pickle.loads(written)(-0.5) == 1
+    with jax.enable_x64(False), pytest.raises(pickle.UnpicklingError, match="jax_enable_x64"):
+        pickle.loads(written)
 
 
 def test_a_function_that_calls_python_is_refused():
@@ -84,7 +101,7 @@ def test_a_function_that_calls_python_is_refused():
 @pytest.mark.parametrize(
     ("diffusion", "space", "options"),
     [
-        (lambda x, t: jnp.where(x < 0.4, 1.0, 0.1 + t), jf.FiniteVolume(6), {}),
+        (lambda x, t: jnp.where(x < 0.4, jax.nn.softplus(x), 0.1 + t), jf.FiniteVolume(6), {}),
         pytest.param(
             jf.Nonlinear(lambda u, x, t: 1 + u**2),
             jf.Haar(8),
@@ -104,7 +121,7 @@ def test_a_solution_is_read_as_before(diffusion, space, options):
 
 def test_a_problem_with_a_potential_solves_as_before():
     problem = jf.models.fokker_planck(
-        0.6, lambda x: jnp.abs(x - 0.4), domain=(0, 1), initial=1.0, boundary=jf.Flux()
+        0.6, lambda x: jax.nn.relu(x - 0.4), domain=(0, 1), initial=1.0, boundary=jf.Flux()
     )
     found, expected = (
         jf.solve(each, jf.Graded(1.0, 4), jf.FiniteVolume(6)).u

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from stored import store_media
+from stored import store_labelled, store_media
 from stored.store import fit_readings, refit, solution_readings
 
 import jaxfrac as jf
@@ -142,6 +142,14 @@ def names_in(value):
 
 def test_a_new_pickle_names_only_the_loader(stored, media):
     assert names_in((stored, media)) == {"jaxfrac._storage.load"}
+
+
+@pytest.mark.parametrize("name", store_labelled.runs())
+def test_solutions_on_functions_and_on_elements_are_read_as_before(name):
+    stored = pickle.loads(gzip.decompress((FOLDER / "labelled.pickle.gz").read_bytes()))
+    solution, readings = stored[name]
+    assert_same(store_media.readings(solution), readings)
+    assert names_in(solution) == {"jaxfrac._storage.load"}
 
 
 def test_every_public_class_has_a_label():
