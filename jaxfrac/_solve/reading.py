@@ -34,9 +34,6 @@ class SolutionData(NamedTuple):
     rows: Snapshot
 
 
-Record = SolutionData
-
-
 def on_devices(function: Callable[..., Values], *arguments: PyTree) -> Values:
     """`function(*arguments)`, compiled, with its result on every device that holds an argument."""
     return _compiled(jax.tree_util.Partial(function), *arguments)

@@ -86,6 +86,10 @@ class Operator(Protocol):
     def approximate_inverse(self, transposed: bool) -> LinearMap:
         """A fast solve with zero data, which need not be differentiable."""
 
+    @property
+    def has_even_rows(self) -> bool:
+        """Whether its rows are near enough in size for a plain residual to measure an error."""
+
     def fallback(self, transposed: bool) -> LinearMap | None:
         """A slower, surer solve for when an iteration stalls."""
 

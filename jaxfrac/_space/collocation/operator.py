@@ -95,6 +95,10 @@ class CollocatedOperator(eqx.Module):
             return not self._decouples(1)
         return self.terms.velocity[0] is None and self.terms.velocity[1] is not None
 
+    @property
+    def has_even_rows(self) -> bool:
+        return True
+
     def fallback(self, transposed: bool) -> LinearMap | None:
         if not fallback_numbers(self.basis):
             return None

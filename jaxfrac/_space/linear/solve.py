@@ -47,16 +47,26 @@ class LinearSolver(eqx.Module):
         if self.is_direct(operator):
             return LinearSolution(inverse(rhs), jnp.bool_(True), jnp.int32(0))
 
+        def multiply(c: Array) -> Array:
+            return apply(operator, c, transposed)
+
         def solves(c: Array) -> Array:
             """The true residual, since a recurrence can drift and elimination can lose accuracy."""
+            tolerance, residual = 1e-4 if single_precision() else 1e-9, multiply(c) - rhs
+            if not operator.has_even_rows:
+                return abs(inverse(residual)).max() <= tolerance * abs(c).max()
             rounding = 100 * epsilon() * operator.norm * abs(c).max()
-            allowed = (1e-4 if single_precision() else 1e-9) * abs(rhs).max() + rounding
-            return abs(apply(operator, c, transposed) - rhs).max() <= allowed
+            return abs(residual).max() <= tolerance * abs(rhs).max() + rounding
 
         can_fall_back = operator.fallback(transposed) is not None
         # Past this many iterations, the fallback is the cheaper way.
         limit = 64 + max(rhs.shape) if can_fall_back else _MOST_ITERATIONS
-        result = iterate(lambda c: apply(operator, c, transposed), inverse, rhs, guess, limit)
+        if operator.has_even_rows:
+            result = iterate(multiply, inverse, rhs, guess, limit)
+        else:  # Preconditioned from the left, the residual is in the units of u.
+            result = iterate(
+                lambda c: inverse(multiply(c)), lambda r: r, inverse(rhs), guess, limit
+            )
         result = result._replace(converged=result.converged & solves(result.solution))
         if not can_fall_back:
             return result

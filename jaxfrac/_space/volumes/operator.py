@@ -89,6 +89,10 @@ class VolumeOperator(eqx.Module):
 
         return refined if is_rounded else inverse
 
+    @property
+    def has_even_rows(self) -> bool:
+        return True
+
     def fallback(self, transposed: bool) -> LinearMap | None:
         if self.basis.rank < 3 or jnp.iscomplexobj(self.shift):
             return None
