@@ -366,3 +366,54 @@ def test_the_manual_explains_every_status():
     page = (Path(__file__).parents[2] / "docs" / "warnings.md").read_text(encoding="utf-8")
     listed = ",".join(re.findall(r"^\| ([\d, ]+) \|", page, re.MULTILINE)).split(",")
     assert sorted(map(int, listed)) == sorted(set(Status) - {Status.OK})
+
+
+@pytest.mark.parametrize("diffusion", [1e-12, np.zeros(())])
+def test_pure_advection_warns_only_of_what_it_smears(diffusion):
+    def carried(alpha, **fields):
+        problem = jf.Problem((0, 1), alpha, diffusion=diffusion, velocity=0.5, **fields)
+        return problem, jf.Adaptive(1.0), FiniteVolume(100)
+
+    inlet = {"left": jf.Dirichlet(1.0), "right": jf.Neumann()}
+    # Over a distance of 0.5, cells of 0.01 add a variance of 0.005.
+    assert_warns("upwind.*over about 0.14. Four times", *carried(1.0, boundary=inlet))
+    assert_warns("smears", *carried(1.0, initial=gaussian(0.05, 0.3)))
+    assert_quiet(*carried(0.7, boundary=inlet))
+    assert_quiet(*carried(1.0, initial=lambda x: jnp.sin(jnp.pi * x)))
+
+
+def test_a_diffusion_that_vanishes_at_a_wall_needs_that_wall_sealed():
+    def genes(p=lambda x: x * (1 - x), conservative=True, **fields):
+        problem = line(diffusion=p, conservative=conservative, **fields)
+        return problem, jf.Adaptive(1.0), FiniteVolume(100)
+
+    assert_warns("vanishes at the right wall.*Flux", *genes())
+    assert_quiet(*genes(boundary=jf.Flux()))
+    assert_quiet(*genes(boundary=jf.Flux(), velocity=lambda x: 3 - 6 * x))
+    assert_quiet(*genes(conservative=False))
+    assert_quiet(*genes(jnp.sqrt))
+
+
+def test_float32_warns_of_a_large_offset_in_u():
+    def between(left, right, initial):
+        walls = {"left": left, "right": jf.Dirichlet(right)}
+        return line(boundary=walls, initial=initial), jf.Adaptive(1.0), FiniteVolume(100)
+
+    warm = between(jf.Dirichlet(300.01), 300.0, 300.0)
+    with jax.enable_x64(False):
+        assert_warns("varies by only 0.01 about 300.*less that level.*float64", *warm)
+        assert_warns("varies by only", *between(jf.Dirichlet(300.01), 300.0, 0.0))
+        assert_warns("varies by only", *between(jf.Flux(0.01), 300.0, 300.0))
+        assert_quiet(*between(jf.Dirichlet(0.01), 0.0, 0.0))
+        assert_quiet(*between(jf.Dirichlet(310.0), 300.0, 300.0))
+        assert_quiet(*between(jf.Dirichlet(0.1), 0.1, lambda x: 0.1))
+    assert_quiet(*warm)
+
+
+@on_every_space
+def test_float32_warns_of_a_distant_origin(space):
+    far, near = (jf.Problem((low, low + 10), 1.0, source=1.0) for low in (5e5, 0))
+    with jax.enable_x64(False):
+        assert_warns("Near x = 500010.*Measure x from.*float64", far, jf.Adaptive(1.0), space)
+        assert_quiet(near, jf.Adaptive(1.0), space)
+    assert_quiet(far, jf.Adaptive(1.0), space)

@@ -28,9 +28,9 @@ from .probability import leaking_walls, unresolved_kinks
 from .records import short_interpolations, short_records
 from .resolution import unresolved_in_space
 from .ringing import low_sigma, ringing
-from .rounding import drifting_level, hidden_accuracy
+from .rounding import distant_origin, drifting_level, hidden_accuracy, large_offset
 from .survey import Survey
-from .transport import high_peclet, rough_diffusion, thin_layers
+from .transport import high_peclet, rough_diffusion, thin_layers, unreachable_walls
 from .values import is_number
 
 __all__ = ["warn_of_misreading", "warn_of_risks", "with_watched_jumps"]
@@ -42,10 +42,13 @@ _OF_THE_GRID: list[_Check] = [
     thin_layers,
     unresolved_kinks,
     leaking_walls,
+    unreachable_walls,
     high_peclet,
     unresolved_in_space,
     ringing,
     drifting_level,
+    distant_origin,
+    large_offset,
 ]
 _OF_THE_STEPS: list[_Check] = [unresolved_in_time, low_sigma]
 # A request is judged only once, unless it holds an array of more numbers than this.
