@@ -5,6 +5,9 @@ A new release of either can break only this folder. Its parts:
     program, operations   a user's function as data, so that a new closure needs no compilation
     interpreter           such a program, run by NumPy
     jumps, misuse         what can be read off a program
+    landmarks             the times at which a program may change abruptly
+    forward_mode          whether a program has one
+    padding               sums over rows that only pad a solution
     plain                 an operation as plain data, for pickles
     dependence            whether a result depends on a named value
     fingerprint           traces compared by their content
