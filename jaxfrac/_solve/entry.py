@@ -120,8 +120,7 @@ def solve(
         solutions = request.run()
         if estimate_error:
             solutions = with_errors(request, solutions)
-        if not any(map(is_traced, solutions)):
-            solutions = tuple(map(request.trimmed, solutions))
+        solutions = tuple(map(request.trimmed, solutions))
     if model.names:
         return SystemSolution(dict(zip(model.names, solutions, strict=True)))
     return solutions[0]

@@ -1,10 +1,11 @@
 """What a stepper offers to `solve` and to `Solution`."""
 
-from typing import Any, NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from jax import Array
 
+from jaxfrac._core.aliases import ArrayLeaf, PyTree
 from jaxfrac._core.status import Verdict
 from jaxfrac._model.equation import Model
 from jaxfrac._space.interface import Reader, Snapshot, Space, Stencil
@@ -29,7 +30,7 @@ class Run(NamedTuple):
 
     times: Array
     u: tuple[Array, ...]
-    walls: tuple[Any, ...]
+    walls: tuple[PyTree, ...]
     readers: tuple[Reader, ...]
     trajectories: tuple[Trajectory, ...]
     steps: Array  # Without `save_at`, rows beyond this many steps repeat the last.
@@ -45,24 +46,25 @@ class Timeline(NamedTuple):
     # For each step, whether it may change the sign of a stiff mode. None if none does.
     rings: np.ndarray | None = None
     sigma: float | None = None  # Where those steps enforce the equation, if the user chose that.
+    is_padded: bool = False  # Whether a run without `save_at` has more rows than nodes.
 
 
 class Stepper(Protocol):
     """A scheme, with its mesh or its tolerance. It is a pytree."""
 
     @property
-    def t_end(self) -> Any: ...
+    def t_end(self) -> ArrayLeaf: ...
 
     def check(self, model: Model) -> None:
         """Refuse what this stepper cannot do, and name one that can."""
 
     @property
-    def breaks(self) -> Any:
+    def breaks(self) -> PyTree:
         """A pytree of the times at which the data may jump, traced as they came."""
 
     def timeline(self, highest_order: float) -> Timeline: ...
 
-    def march(self, model: Model, space: Space, save_at: Any) -> Run: ...
+    def march(self, model: Model, space: Space, save_at: Array | None) -> Run: ...
 
     def refined(self, factor: int) -> Self:
         """With about `factor` times the steps."""

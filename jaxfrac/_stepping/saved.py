@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfrac._core.aliases import ArrayLeaf
 from jaxfrac._core.numerics import epsilon, real
 from jaxfrac._core.status import Inspector, Rule, Status
 from jaxfrac._space.interface import Snapshot, Stencil
@@ -14,7 +15,7 @@ def within(time: Array, t_end: Array) -> Array:
     return (time >= 0) & (time <= t_end * (1 + 8 * epsilon()))
 
 
-def admit_save_at(save_at: Array | None, t_end: Array, inspector: Inspector) -> Array | None:
+def admit_save_at(save_at: ArrayLeaf | None, t_end: Array, inspector: Inspector) -> Array | None:
     rule = Rule(Status.SAVE_AT, lambda time: within(time, t_end), 0.0)
     return None if save_at is None else inspector.admit(rule, real(save_at))
 

@@ -168,7 +168,7 @@ def test_a_pulse_of_seconds_in_a_record_of_days_warns_until_the_steps_can_follow
     assert_warns("jumps at t = 18,", pulse, jf.Graded(end, 64), SPACE)
     assert_warns("tail will be wrong.*Adaptive", pulse, jf.Graded(end, 64, breaks=(18,)), SPACE)
     assert_warns("tail will be wrong", pieces, jf.Graded(end, 64), SPACE)
-    assert_warns("pulse near.*breaks", pulse, jf.Adaptive(end), SPACE)
+    assert_quiet(pulse, jf.Adaptive(end), SPACE)
     placed = np.r_[18 * np.linspace(0, 1, 33) ** 3, 18 + np.geomspace(1e-3, end - 18, 160)]
     assert_quiet(pulse, jf.Steps(placed), SPACE)
     assert_quiet(pulse, jf.Adaptive(end, breaks=(18,)), SPACE)
@@ -184,13 +184,23 @@ def test_a_pulse_of_seconds_in_a_record_of_days_warns_until_the_steps_can_follow
         lambda width: lambda x, t: x * jnp.exp(-((8 * (t - (0.6 + width / 2)) / width) ** 2)),
     ],
 )
-def test_a_pulse_that_the_steps_could_pass_over_warns(pulse):
+def test_a_pulse_that_a_mesh_could_pass_over_warns(pulse):
     for width in (1e-6, 1e-3):
         problem = line(source=pulse(width))
-        assert_warns("pulse near t = 0.6.*breaks", problem, jf.Adaptive(1.0), SPACE)
+        assert_quiet(problem, jf.Adaptive(1.0), SPACE)
         assert_warns("source (jumps|has a pulse|changes too fast)", problem, TIME, SPACE)
         assert_quiet(problem, jf.Adaptive(1.0, breaks=(0.6, 0.6 + width)), SPACE)
     assert_quiet(line(source=pulse(0.02)), jf.Adaptive(1.0), SPACE)
+
+
+def test_a_train_of_pulses_that_adaptive_could_pass_over_warns():
+    def train(width):
+        return line(source=lambda x, t: 1.0 * (t % 0.3 > 0.3 - width))
+
+    assert_warns("pulse near t = 0.[5-9].*breaks", train(6e-4), jf.Adaptive(1.0), SPACE)
+    breaks = np.add.outer([0.3, 0.6, 0.9], [-6e-4, 0]).ravel()
+    assert_quiet(train(6e-4), jf.Adaptive(1.0, breaks=breaks), SPACE)
+    assert_quiet(train(0.01), jf.Adaptive(1.0), SPACE)
 
 
 @pytest.mark.parametrize(

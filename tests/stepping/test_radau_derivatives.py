@@ -66,11 +66,15 @@ def test_the_derivative_in_the_time_of_a_break_is_the_exact_one():
 def test_members_of_a_batch_take_their_own_steps_and_match_a_loop_in_forward_mode():
     (values, steps), gradients = batch(MEMBERS)
     assert len(set(steps.tolist())) == 3
-    alone = jax.jit(
-        lambda parameters: (column(parameters), jax.jacfwd(column, has_aux=True)(parameters)[0])
-    )
+
+    def twice(parameters):
+        result = column(parameters)
+        return result[0], result
+
+    alone, plain = jax.jit(jax.jacfwd(twice, has_aux=True)), jax.jit(column)
     for member, value, count, gradient in zip(MEMBERS, values, steps, gradients, strict=True):
-        (expected, taken), slope = alone(member)
+        slope, (expected, taken) = alone(member)
+        assert_close(value, plain(member)[0], 1e-7)  # Its steps need not suit a derivative.
         assert taken == count
         assert_close(value, expected, 1e-12)
         assert_close(gradient, slope, 1e-9)

@@ -5,9 +5,14 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxfrac._core.arguments import known
+from jaxfrac._core.internals import eagerly, is_tracer
+from jaxfrac._core.numerics import real
 from jaxfrac._model.fields import Formula, Interpolant, Layers
+from jaxfrac._stepping.sample_times import EVEN_SAMPLES, sample_times
 
 from .jumps import Lines, find_jumps, is_among, with_neighbours
 from .survey import Datum, Survey, sentence
@@ -18,8 +23,6 @@ _SAMPLES = 2048
 _JUMP, _VALUE, _DOSE = 0.03, 0.04, 0.018
 # At second order, a pulse's tail needs this many steps in as long again as the pulse lasted.
 _AFTER_PULSE = 6
-# `Adaptive` looks at the data this often, beside its stages.
-_SCOUTS = 500
 
 
 def unresolved_in_time(survey: Survey) -> Iterator[str]:
@@ -202,12 +205,13 @@ def _polynomials(count: int, degree: int) -> np.ndarray:
 
 
 def _narrow_pulse(survey: Survey, datum: Datum, function: Lines) -> str | None:
-    """A pulse on a quiet background, with no break near enough to draw the steps to it."""
-    end, reach = survey.t_end, survey.t_end / _SCOUTS / 2
+    """A pulse on a quiet background that none of `Adaptive`'s samples meets, as in a train."""
+    end, reach = survey.t_end, survey.t_end / EVEN_SAMPLES / 2
     times = end * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
     times = with_neighbours(times, landmarks(datum.field, -1, 0, end), 0, end)
     values = function(times)
-    line = values[:, np.ptp(values, axis=0).argmax()]
+    column = np.ptp(values, axis=0).argmax()
+    line = values[:, column]
     least = 0.05 * np.ptp(line)
     if not abs(np.diff(line)).max() > least:
         return None
@@ -215,17 +219,23 @@ def _narrow_pulse(survey: Survey, datum: Datum, function: Lines) -> str | None:
     inner = (times > 2 * reach) & (times < end - 2 * reach)
     shifted = times + reach * np.array([-3, -2, -1, 1, 2, 3])[:, None]
     around = np.interp(shifted, times[inner], line[inner])
-    height = abs(line - around.mean(0))
-    pulses = times[(height > least) & (np.ptp(around, axis=0) < 0.1 * height)]
-    if not len(pulses):
+    background = around.mean(0)
+    height = abs(line - background)
+    # Steps start short, so what a segment starts with is seen.
+    is_clear = abs(times[:, None] - survey.timeline.breaks).min(1) > 2 * reach
+    is_pulse = is_clear & (height > least) & (np.ptp(around, axis=0) < 0.1 * height)
+    if not is_pulse.any():
         return None
-    jumps = _unnamed(survey, find_jumps(function, times, values, least))
-    is_lost = abs(pulses[:, None] - survey.timeline.breaks).min(1) > 2 * reach
-    is_lost |= abs(pulses[:, None] - jumps).min(1, initial=np.inf) < 2 * reach
+    with eagerly():
+        formula = jax.tree.map(lambda c: known(c) if is_tracer(c) else c, datum.field)
+        samples = np.asarray(sample_times([formula], real(survey.timeline.breaks)))
+    departures = abs(function(samples)[:, column] - np.interp(samples, times, background))
+    pulses, seen = times[is_pulse], samples[departures > least]
+    is_lost = abs(pulses[:, None] - seen).min(1, initial=np.inf) > 2 * reach
     if not is_lost.any():
         return None
     return (
-        f"has a pulse near t = {pulses[is_lost][0]:.3g} that lasts less than 1/{_SCOUTS} of the "
-        "run, so the steps may pass over it. Name its start and end in breaks, or state it as "
+        f"has a pulse near t = {pulses[is_lost][0]:.3g} that lasts less than 1/{EVEN_SAMPLES} of "
+        "the run, so the steps may pass over it. Name its start and end in breaks, or state it as "
         'Piecewise(..., along="t").'
     )

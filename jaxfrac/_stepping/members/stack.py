@@ -140,7 +140,7 @@ def _stack(
         transport=Structure(),
         structure=Structure.of_sum(term.structure for term in terms),
         is_immobile=True,
-        can_grow=False,
+        can_grow=True,
         stencil=None,
     )
 

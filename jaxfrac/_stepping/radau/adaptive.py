@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,12 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfrac._core.arguments import as_count, as_scalar, is_traced
+from jaxfrac._core.aliases import ArrayLeaf, PyTree
+from jaxfrac._core.arguments import Absent, as_count, as_scalar, is_traced
 from jaxfrac._core.display import Specification
 from jaxfrac._core.numerics import epsilon, real, single_precision
 from jaxfrac._core.pytrees import Record
 from jaxfrac._core.status import Inspector, Rule, Status, not_negative, positive
 from jaxfrac._model.equation import Model
+from jaxfrac._space.linear.solve import LinearSolver
+from jaxfrac._stepping.assembly import Assembly
 from jaxfrac._stepping.interface import Timeline
 from jaxfrac._stepping.meshes.breaks import (
     as_breaks,
@@ -26,13 +28,15 @@ from jaxfrac._stepping.meshes.breaks import (
     with_times,
 )
 
-from .control import ErrorControl, least_rtol
+from .accuracy import ErrorEstimator, least_rtol
+from .control import ErrorController
 from .kernels import longest_step
-from .plan import Frame
-from .rates import Needs
+from .rates import RateRequirements, Rates
+from .samples import DataSamples, at_one_time
 from .schedule import margin
-from .scouts import Scouts
+from .selection import dynamics_of
 from .step import Dynamics
+from .watched import Watched
 
 _RTOL = Rule(Status.TOLERANCE, lambda rtol: (rtol >= 0) & (rtol < 1), 1e-3)
 _ATOL = not_negative(Status.TOLERANCE)
@@ -47,8 +51,9 @@ class Adaptive(Specification):
 
     That holds at the times in `save_at`, or else at every time later than a millionth of a segment
     after its start; so `save_at` also saves steps. max|u| is over the grid at that time, down to a
-    millionth of its peak or to rounding, so tails are right too. The error from the grid is
-    another matter, which `estimate_error` shows.
+    millionth of its peak or to rounding, so tails are right too. A derivative is held to the same
+    tolerance, on its own scale. Where errors grow faster than u, as in chaos, the tolerance holds
+    for each step only. `estimate_error` shows that, and the error from the grid.
 
     Args:
         t_end: The final time.
@@ -64,10 +69,10 @@ class Adaptive(Specification):
     Adaptive(t_end=8, rtol=1e-06, breaks=(3.1,))
     """
 
-    t_end: Any
-    rtol: Any
-    atol: Any
-    breaks: tuple[Any, ...]
+    t_end: ArrayLeaf
+    rtol: ArrayLeaf
+    atol: ArrayLeaf
+    breaks: tuple[ArrayLeaf | Absent, ...]
     max_steps: int | None = eqx.field(static=True)
 
     def __init__(
@@ -90,7 +95,7 @@ class Adaptive(Specification):
 
     def _refined(self, factor: int) -> "Adaptive":
         """About `factor` times the steps, as far as the precision allows."""
-        xp: Any = jnp if is_traced(self.rtol) else np
+        xp = jnp if is_traced(self.rtol) else np
         rtol = xp.maximum(self.rtol / factor**5, xp.minimum(self.rtol, least_rtol()))
         atol = self.atol / (factor if single_precision() else factor**5)
         most = self.max_steps and 2 * factor * self.max_steps
@@ -98,9 +103,11 @@ class Adaptive(Specification):
 
 
 class ToTolerance(Record):
+    """The `StepSelection` of an `Adaptive`."""
+
     time: Adaptive
-    new_breaks: Any
-    room: int = eqx.field(static=True, default=1)  # Times the usual.
+    new_breaks: ArrayLeaf | None  # The data's jumps and kinks that the user did not name.
+    room: int = eqx.field(static=True, default=1)  # For stored steps, as a multiple of the usual.
 
     @staticmethod
     def of(time: Adaptive, model: Model) -> "ToTolerance":
@@ -108,15 +115,15 @@ class ToTolerance(Record):
         return ToTolerance(time, new_times(model.jump_times + model.kink_times, known))
 
     @property
-    def t_end(self) -> Any:
+    def t_end(self) -> ArrayLeaf:
         return self.time.t_end
 
     @property
-    def breaks(self) -> Any:
+    def breaks(self) -> PyTree:
         return self.time.breaks, self.new_breaks
 
     def timeline(self, highest_order: float) -> Timeline:
-        return Timeline(known_times(self.breaks, self.t_end))
+        return Timeline(known_times(self.breaks, self.t_end), is_padded=True)
 
     def refined(self, factor: int) -> "ToTolerance":
         return ToTolerance(self.time._refined(factor), self.new_breaks, self.room)
@@ -127,67 +134,75 @@ class ToTolerance(Record):
             return dataclasses.replace(self, room=4 * self.room)
         return None
 
-    def frame(self, highest_order: Array, save_at: Array | None, inspector: Inspector) -> Frame:
+    def prepare(
+        self,
+        model: Model,
+        assemblies: tuple[Assembly, ...],
+        solver: LinearSolver,
+        save_at: Array | None,
+        step_bytes: int,
+        inspector: Inspector,
+    ) -> tuple[Dynamics, ErrorController]:
         edges = with_times(segment_edges(self.t_end, self.time.breaks, inspector), self.new_breaks)
-        rtol = inspector.admit(_RTOL, real(self.time.rtol))
+        rtol = lax.stop_gradient(inspector.admit(_RTOL, real(self.time.rtol)))
         atol = inspector.admit(_ATOL, real(self.time.atol))
-        lengths = jnp.diff(edges)
-        first = real(1e-6)
-        if save_at is not None:
-            is_inside = save_at[None] > edges[:-1, None] * (1 + 2 * margin())
-            since = jnp.where(is_inside, save_at[None] - edges[:-1, None], jnp.inf)
-            first = jnp.minimum(since.min(1) / lengths, 1e-2)
-        # What follows a short pulse is far smaller than the pulse.
-        first = jnp.minimum(first, jnp.append(1, lengths[:-1] / lengths[1:]))
-        first = jnp.exp2(jnp.floor(jnp.log2(first) + 0.3))
-        earliest, resolution = (
-            -jnp.log((first * lengths).min() / edges[-1]),
-            jnp.maximum(rtol, least_rtol()),
+        first_shares = _first_shares(*lax.stop_gradient((edges, save_at)))
+        shortest = lax.stop_gradient((first_shares * jnp.diff(edges)).min() / edges[-1])
+        log_s, resolution = -jnp.log(shortest), jnp.maximum(rtol, least_rtol())
+        requirements = RateRequirements(
+            size=64 if single_precision() else 96,
+            tolerance=resolution,
+            exact_to=log_s,
+            fastest=log_s - jnp.log(resolution),
         )
-        rates = Needs(
-            64 if single_precision() else 96, resolution, earliest, earliest - jnp.log(resolution)
-        )
+        rates = Rates.build(requirements, edges[-1])
+        inspector.require(rates.error_at(log_s) <= resolution, Status.TIME_SCALES)
         accuracy = jnp.clip(1e-3 * rtol, max(20 * epsilon(), 1e-13), max(20 * epsilon(), 1e-7))
-        details = lax.stop_gradient((rtol, atol, first))
-        return Frame(edges, rates, accuracy, 12, details)
-
-    def control(
-        self, model: Model, frame: Frame, dynamics: Dynamics, row_bytes: int, inspector: Inspector
-    ) -> ErrorControl:
-        (rtol, atol, first), (model, dynamics) = frame.details, lax.stop_gradient((model, dynamics))
-        edges, (_, resolution, earliest, _) = dynamics.edges, lax.stop_gradient(frame.rates)
-        inspector.require(dynamics.rates.error_at(earliest) <= resolution, Status.TIME_SCALES)
-        longest = edges[-1]
-        for assembly in dynamics.assemblies:
-            for term in assembly.memories:
-                own = longest_step(term, assembly.grid.basis.points(), edges[-1], resolution)
-                inspector.require(~jnp.isnan(own), Status.KERNEL)
-                inspector.require(own > 0, Status.ROUGH_KERNEL)
-                longest = jnp.minimum(longest, jnp.where(own > 0, own, longest))
-        scouts = Scouts.build(model, dynamics.assemblies[0].grid.reader().domain, edges)
-        negligible = _negligible(dynamics, scouts)
-        capacity = self.time.max_steps or self._capacity(row_bytes, len(edges) - 2)
-        return ErrorControl(
-            dynamics, rtol, atol, first, longest, scouts, negligible, dynamics.is_forced, capacity
+        dynamics = dynamics_of(
+            assemblies, rates, edges, solver, newton_tolerance=accuracy, newton_iterations=12
         )
 
-    def _capacity(self, row_bytes: int, breaks: int) -> int:
-        if not row_bytes:
+        model, fixed = lax.stop_gradient((model, dynamics))
+        first, samples, data = fixed.start(), DataSamples.build(model, fixed.edges), None
+        if samples and samples.has_formulas:
+            system = at_one_time(fixed, first, samples.times[0])
+            data = samples.scales(fixed, Watched(system, system.zeros()))
+        return dynamics, ErrorController(
+            estimator=ErrorEstimator(fixed, samples, first_shares),
+            first=first,
+            data=data,
+            rtol=rtol,
+            atol=atol,
+            longest=_longest_step(fixed, resolution, inspector),
+            capacity=self.time.max_steps or self._capacity(step_bytes, len(edges) - 2),
+        )
+
+    def _capacity(self, step_bytes: int, breaks: int) -> int:
+        if not step_bytes:
             return _MOST + _STEPS_PER_SEGMENT * breaks
-        usual = min(max(_ROOM_BYTES // row_bytes, _FEWEST), _ENOUGH)
+        usual = min(max(_ROOM_BYTES // step_bytes, _FEWEST), _ENOUGH)
         return self.room * (usual + _STEPS_PER_SEGMENT * breaks)
 
 
-def _negligible(dynamics: Dynamics, scouts: Scouts | None) -> Array:
-    """A thousandth of the least that the strongest forcing can be expected to make of u."""
-    if scouts is None:
-        return real([0] * sum(assembly.count for assembly in dynamics.assemblies))
-    times, sizes = scouts.peak_times, []
-    for assembly, derivatives in zip(dynamics.assemblies, dynamics.derivatives, strict=True):
-        basis, operator = assembly.grid.basis, assembly.operator
-        lifted = basis.lift(assembly.grid.boundary_data(times, Inspector()))
-        at_rest = basis.extend(jnp.zeros(times.shape + basis.shape, times.dtype), lifted)
-        forcing = assembly.maxima(assembly.source(times, Inspector()) - operator.act(at_rest))
-        inertia = derivatives.symbol(dynamics.rates, jnp.diff(dynamics.edges).min() / 100)
-        sizes.append(1e-3 * forcing / (operator.norm + assembly.maxima(inertia)))
-    return jnp.concatenate(sizes)
+def _first_shares(edges: Array, save_at: Array | None) -> Array:
+    """Of each segment, the share before the first time that matters, as a power of two."""
+    lengths, first = jnp.diff(edges), real(1e-6)
+    if save_at is not None:
+        is_inside = save_at[None] > edges[:-1, None] * (1 + 2 * margin())
+        since = jnp.where(is_inside, save_at[None] - edges[:-1, None], jnp.inf)
+        first = jnp.minimum(since.min(1) / lengths, 1e-2)
+    # What follows a short pulse is far smaller than the pulse.
+    first = jnp.minimum(first, jnp.append(1, lengths[:-1] / lengths[1:]))
+    return jnp.exp2(jnp.floor(jnp.log2(first) + 0.3))
+
+
+def _longest_step(dynamics: Dynamics, tolerance: Array, inspector: Inspector) -> Array:
+    """On which the quadrature of every memory kernel meets the tolerance."""
+    longest = t_end = dynamics.edges[-1]
+    for assembly in dynamics.assemblies:
+        for term in assembly.memories:
+            own = longest_step(term, assembly.grid.basis.points(), t_end, tolerance)
+            inspector.require(~jnp.isnan(own), Status.KERNEL)
+            inspector.require(own > 0, Status.ROUGH_KERNEL)
+            longest = jnp.minimum(longest, jnp.where(own > 0, own, longest))
+    return longest

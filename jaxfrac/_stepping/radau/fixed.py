@@ -1,25 +1,24 @@
-"""The control that follows a given mesh."""
-
-from typing import Any
+"""Radau's scheme on a given mesh: a controller that accepts every step, unless it is unstable."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxfrac._core.aliases import ArrayLeaf, PyTree
 from jaxfrac._core.numerics import real, single_precision
 from jaxfrac._core.pytrees import Record
 from jaxfrac._core.status import Inspector, Status
 from jaxfrac._model.equation import Model
+from jaxfrac._space.linear.solve import LinearSolver
+from jaxfrac._stepping.assembly import Assembly
 from jaxfrac._stepping.interface import Timeline
 from jaxfrac._stepping.meshes.mesh import FixedTime
 
 from .kernels import longest_step
-from .loop import Decision, Trial
-from .plan import Frame
-from .rates import Needs
+from .rates import RateRequirements, Rates
 from .schedule import Span
+from .selection import Decision, Discretise, Trial, dynamics_of, highest_order
 from .step import Dynamics
 from .tableau import tableau
 
@@ -28,15 +27,17 @@ _KERNEL_TOLERANCE = 1e-3
 
 
 class OnMesh(Record):
+    """The `StepSelection` of a `Graded` or a `Steps`."""
+
     time: FixedTime
-    new_breaks: Any
+    new_breaks: PyTree
 
     @property
-    def t_end(self) -> Any:
+    def t_end(self) -> ArrayLeaf:
         return self.time._end
 
     @property
-    def breaks(self) -> Any:
+    def breaks(self) -> PyTree:
         return self.time._breaks, self.new_breaks
 
     def timeline(self, highest_order: float) -> Timeline:
@@ -48,32 +49,40 @@ class OnMesh(Record):
     def after_failure(self, status: int) -> None:
         return None
 
-    def frame(self, highest_order: Array, save_at: Array | None, inspector: Inspector) -> Frame:
-        mesh = self.time._mesh(self.new_breaks, highest_order, inspector)
-        spans = Span.of_mesh(mesh)
-        shortest = spans.size(mesh.edges).min() / mesh.edges[-1]
-        accuracy = real(3e-6 if single_precision() else 1e-12)
-        rates = Needs(
-            160, real(1e-6 if single_precision() else 1e-10), real(18), 20 - jnp.log(shortest)
+    def prepare(
+        self,
+        model: Model,
+        assemblies: tuple[Assembly, ...],
+        solver: LinearSolver,
+        save_at: Array | None,
+        step_bytes: int,
+        inspector: Inspector,
+    ) -> tuple[Dynamics, "MeshController"]:
+        mesh = self.time._mesh(self.new_breaks, highest_order(assemblies), inspector)
+        spans, edges = Span.of_mesh(mesh), mesh.edges
+        requirements = RateRequirements(
+            size=160,
+            tolerance=real(1e-6 if single_precision() else 1e-10),
+            exact_to=real(18),
+            fastest=20 - jnp.log(spans.size(edges).min() / edges[-1]),
         )
-        return Frame(mesh.edges, rates, accuracy, 60, spans)
-
-    def control(
-        self, model: Model, frame: Frame, dynamics: Dynamics, row_bytes: int, inspector: Inspector
-    ) -> "MeshControl":
-        spans = frame.details
-        for assembly in dynamics.assemblies:
+        for assembly in assemblies:
             for term in assembly.memories:
-                points, t_end = assembly.grid.basis.points(), frame.edges[-1]
-                longest = longest_step(
-                    *jax.lax.stop_gradient((term, points, t_end)), real(_KERNEL_TOLERANCE)
-                )
+                fixed = lax.stop_gradient((term, assembly.grid.basis.points(), edges[-1]))
+                longest = longest_step(*fixed, real(_KERNEL_TOLERANCE))
                 inspector.require(~jnp.isnan(longest), Status.KERNEL)
-                inspector.require(spans.size(frame.edges).max() <= 2 * longest, Status.ROUGH_KERNEL)
-        return MeshControl(spans)
+                inspector.require(spans.size(edges).max() <= 2 * longest, Status.ROUGH_KERNEL)
+        rates, accuracy = (
+            Rates.build(requirements, edges[-1]),
+            3e-6 if single_precision() else 1e-12,
+        )
+        dynamics = dynamics_of(
+            assemblies, rates, edges, solver, newton_tolerance=real(accuracy), newton_iterations=60
+        )
+        return dynamics, MeshController(spans)
 
 
-class MeshControl(eqx.Module):
+class MeshController(eqx.Module):
     spans: Span
 
     @property
@@ -83,24 +92,30 @@ class MeshControl(eqx.Module):
     def start(self) -> None:
         return None
 
-    def propose(self, memo: None, index: Array) -> Span:
-        return self.spans.at(jnp.minimum(index, self.capacity - 1))
+    def propose(self, state: None, number: Array) -> Span:
+        return self.spans.at(jnp.minimum(number, self.capacity - 1))
 
-    def judge(self, memo: None, trial: Trial) -> Decision:
+    def judge(self, state: None, trial: Trial) -> Decision:
         inspector, (member, *others) = Inspector(trial.verdict), trial.system.members
-        if member.assembly.can_grow and not others:
+        if member.assembly.can_grow and not (others or member.assembly.is_stack):
             inspector.require(_is_stable(trial)[None], Status.UNSTABLE, member.times[-1:])
         return Decision(jnp.bool_(True), trial.number + 1 >= self.capacity, inspector.verdict, None)
 
     def differentiable(self, taken: Span) -> Span:
         return self.spans.at(np.minimum(np.arange(self.capacity + 1), self.capacity - 1))
 
+    def for_derivatives(
+        self, discretise: Discretise, inputs: PyTree, moving: PyTree
+    ) -> "MeshController":
+        return self
+
 
 def _is_stable(trial: Trial) -> Array:
     """Whether u grows more slowly than the slowest of the step's shifts."""
     system, slowest = trial.system, np.argmin(abs(tableau().gamma))
     (member,), views = system.members, system.views(trial.changes)
-    shift: Any = sum(term.factor * abs(term.eigenvalues[slowest]) for term in member.derivatives)
+    shifts = (term.factor * abs(term.eigenvalues[slowest]) for term in member.derivatives)
+    shift = sum(shifts, real(0))
     for term, kernel in zip(member.memories, member.assembly.memories, strict=True):
         if not (kernel.on_laplacian or kernel.medium):
             shift += jnp.maximum(term.factor * term.eigenvalues[slowest].real, 0)

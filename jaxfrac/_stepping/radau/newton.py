@@ -1,12 +1,13 @@
 """Solving the stage equations, and differentiating their solution implicitly."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -18,6 +19,7 @@ from jaxfrac._stepping.members.elimination import FieldMap
 
 from .preconditioner import preconditioner
 from .stages import Changes, StageSystem
+from .watched import maxima, on_grids
 
 # Far from the solution, a Newton update need not be more exact than this.
 _FORCING = 1e-3
@@ -69,8 +71,8 @@ def _newton(system: StageSystem, zeros: Changes) -> tuple[Changes, Array]:
     def update_from(
         state: _Iterate, changes: Changes, error: Changes, jacobian: FieldMap, inverse: FieldMap
     ) -> _Iterate:
-        scales = _scales([m.c for m in system.members], changes, error)
-        misfit = jnp.stack([abs(e).max() / s for e, s in zip(error, scales, strict=True)]).max()
+        scales = _scales(system, changes, [m.c for m in system.members], changes, error)
+        misfit = jnp.stack([abs(e / s).max() for e, s in zip(error, scales, strict=True)]).max()
         # Rounding may keep the misfit a little above the goal.
         floor = jnp.maximum(30 * system.newton_tolerance, 3e3 * epsilon())
         stalled = (misfit < floor) & (misfit > state.misfit / 2)
@@ -105,11 +107,38 @@ def _newton(system: StageSystem, zeros: Changes) -> tuple[Changes, Array]:
     return jax.tree.map(jnp.subtract, last.base, update), last.status
 
 
-def _scales(*parts: Any) -> list[Array]:
-    """A size for each member, which is never zero."""
-    sizes = [sum(abs(array).max() for array in arrays) for arrays in zip(*parts, strict=True)]
-    largest = jnp.stack(sizes).max()
-    return [jnp.where(largest > 0, jnp.maximum(size, 1e-9 * largest), 1) for size in sizes]
+def _scales(system: StageSystem, at: Changes | None, *parts: Sequence[Array]) -> list[Array]:
+    """A size for each member, which is never zero, shaped to broadcast with its stages.
+
+    A member inherits the rounding of those that drive it, so its size is at least a small part of
+    what they add to it in a step. `at` holds the changes at which to judge that. With None, any
+    member may drive any other.
+    """
+    assemblies = system.assemblies
+    sizes = sum((maxima(assemblies, part) for part in parts), real(0))
+    driven = sizes.max()
+    if at is not None and len(sizes) > 1:
+
+        def rates(changes: Changes) -> list[Array]:
+            views = system.views(changes)
+            return [
+                system.terms(k).rate(system.seen_by(k, views)) + 0 * change
+                for k, change in enumerate(changes)
+            ]
+
+        # Unequal factors, so that a difference of two like members does not cancel.
+        unequal = on_grids(assemblies, sizes * real(np.linspace(1, 2, len(sizes))))
+        direction = tuple(size[None] + 0 * own for size, own in zip(unequal, at, strict=True))
+        shifts = [
+            sum((term.factor * abs(term.eigenvalues[0]) for term in member.derivatives), real(0))
+            for member in system.members
+        ]
+        added = maxima(assemblies, jax.jvp(rates, (at,), (direction,))[1])
+        driven = jnp.fmin(driven, added / maxima(assemblies, shifts))
+    sizes = jnp.maximum(sizes, 1e-9 * jnp.where(sizes > 0, driven, sizes.max()))
+    least = jnp.finfo(sizes.dtype).tiny / epsilon() ** 2
+    sizes = jnp.where(sizes.max() > 0, jnp.maximum(sizes, jnp.minimum(least, sizes.max())), 1)
+    return [size[None] for size in on_grids(assemblies, sizes)]
 
 
 def _krylov(
@@ -166,7 +195,8 @@ def _as_solution_jvp(primals: Any, tangents: Any) -> tuple[Changes, Changes]:
         tolerance = jnp.where(
             is_direct, 2, jnp.maximum(fixed.newton_tolerance, 10 * finest_tolerance())
         )
-        solution, converged = _krylov(jacobian, inverse, first, _scales(first), tolerance, 2000)
+        scales = _scales(fixed, None if transposed else at, first)
+        solution, converged = _krylov(jacobian, inverse, first, scales, tolerance, 2000)
         solution = _choose(is_direct, first, solution)
         return tuple(jnp.where(converged, part, jnp.nan) for part in solution)
 

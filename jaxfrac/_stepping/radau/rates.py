@@ -24,7 +24,7 @@ _FIRST = -3.2
 _BEND_WIDTH = 2.2
 
 
-class Needs(NamedTuple):
+class RateRequirements(NamedTuple):
     """What a set of rates must do. Rates are given by their logarithms."""
 
     size: int
@@ -41,7 +41,7 @@ class Rates(eqx.Module):
     t_end: Array
 
     @staticmethod
-    def build(needs: Needs, t_end: Array) -> "Rates":
+    def build(needs: RateRequirements, t_end: Array) -> "Rates":
         # The rule's error is about 5 exp(-pi**2 / spacing), and a tail magnifies it.
         spacing = jnp.minimum(np.pi**2 / jnp.log(3000 / needs.tolerance), 0.55)
         x = _FIRST + spacing * real(np.arange(needs.size - 1))

@@ -74,6 +74,10 @@ class Span(NamedTuple):
         after = jnp.maximum(self.time(edges, 0.0), edges[self.segment] * (1 + 2 * margin()))
         return jnp.where((self.segment == 0) & (self.start == 0), -1, after)
 
+    def reaches(self, edges: Array) -> Array:
+        """No time later than this belongs to this step."""
+        return self.end(edges) * (1 + 4 * margin())
+
     def weights(self, edges: Array, time: Array) -> Array:
         """Of the values at the step's start and at its stages, on a new last axis."""
         offset = (time - edges[self.segment]) / self.length(edges) - self.start

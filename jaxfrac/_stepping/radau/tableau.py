@@ -18,6 +18,7 @@ class Tableau(NamedTuple):
     """
 
     nodes: np.ndarray
+    weights: np.ndarray  # Of the quadrature on the nodes: A's last row.
     derivative: np.ndarray  # A**-1
     gamma: np.ndarray
     analysis: np.ndarray  # Rows of V**-1.
@@ -70,7 +71,16 @@ def _tableau(stages: int) -> Tableau:
         adjugate.append(coefficient * np.eye(stages) - matrix @ adjugate[-1])
     analysis, synthesis = np.linalg.inv(vectors)[kept], 2 * vectors[:, kept]
     derivative, gamma = np.linalg.inv(matrix), 1 / inverses[kept]
-    return Tableau(nodes, derivative, gamma, analysis, synthesis, np.array(adjugate), determinant)
+    return Tableau(
+        nodes=nodes,
+        weights=matrix[-1],
+        derivative=derivative,
+        gamma=gamma,
+        analysis=analysis,
+        synthesis=synthesis,
+        adjugate=np.array(adjugate),
+        determinant=determinant,
+    )
 
 
 def lagrange(nodes: np.ndarray, places: Any) -> Any:

@@ -1,0 +1,140 @@
+"""Adaptive follows what is small beside u: a seed, a wave on an offset, and a derivative."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import assert_close, sine
+
+import jaxfrac as jf
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*grid does not resolve")
+
+
+def slowest_rate(cells):
+    """Of the Laplacian on these finite volumes, between held walls."""
+    return (2 * cells * np.sin(np.pi / (2 * cells))) ** 2
+
+
+def test_growth_from_far_below_the_peak_is_followed():
+    for depth in (20.0, 5.0, 100.0):
+        problem = jf.Problem(
+            (0, 1), 1.0, diffusion=1e-3, initial=sine, reaction=lambda x, t, k=depth: k * jnp.sin(t)
+        )
+        u = jf.solve(problem, jf.Adaptive(6.283), jf.FiniteVolume(40), save_at=[0, 6.283]).u
+        decay = 1e-3 * slowest_rate(40) * 6.283 + depth * (1 - np.cos(6.283))
+        assert_close(u[1], u[0] * np.exp(-decay), 1e-5)
+
+
+@pytest.mark.parametrize("diffusion", [1.0, pytest.param(0.0, marks=pytest.mark.sweep)])
+def test_a_tiny_seed_in_a_growing_member_is_followed(diffusion):
+    def sealed(initial):
+        return jf.Problem((0, 1), 1.0, diffusion=diffusion, initial=initial, boundary=jf.Neumann())
+
+    def coupling(u, x, t):
+        return {"seed": 50 * u["host"] * u["seed"] * (1 - u["seed"])}
+
+    for seed in (1e-20, 1e-25):
+        system = jf.System({"host": sealed(1.0), "seed": sealed(seed)}, coupling)
+        solution = jf.solve(system, jf.Adaptive(1.0), jf.FiniteVolume(4), save_at=1.0)
+        expected = 1 / (1 + np.exp(-50) / seed)
+        assert solution["seed"](0.5, 1.0) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_decay_that_never_turns_is_not_followed_far_below_the_peak():
+    problem = jf.Problem(
+        (0, 1), 1.0, diffusion=1e-3, initial=sine, reaction=lambda x, t, k=300.0: k * jnp.sin(t)
+    )
+    assert jf.solve(problem, jf.Adaptive(3.0), jf.FiniteVolume(40), save_at=[0, 3.0]).steps < 50
+
+
+def test_a_small_wave_on_a_large_offset_keeps_its_amplitude():
+    string = jf.Problem(
+        (0, 1),
+        2.0,
+        initial=lambda x: 300 + 0.01 * sine(x),
+        initial_rate=0.0,
+        boundary=jf.Dirichlet(300.0),
+    )
+    u = jf.solve(string, jf.Adaptive(200.0), jf.FiniteVolume(40), save_at=[0, 200.0]).u - 300
+    assert_close(u[1], u[0] * np.cos(slowest_rate(40) ** 0.5 * 200), 2e-3)
+
+
+def tide(amplitude, diffusion=0.1, unit=1.0):
+    wall = jf.Dirichlet(lambda x, t: 10 + unit * amplitude * jnp.sin(2 * np.pi * t))
+    problem = jf.Problem((0, 1), 0.7, diffusion=diffusion, initial=10.0, boundary=wall)
+    return jf.solve(problem, jf.Adaptive(10.0), jf.FiniteVolume(32)).u[-1, 16]
+
+
+def test_the_slope_in_an_amplitude_is_the_same_at_zero():
+    slope = jax.jit(jax.grad(tide))
+    for amplitude in (0.0, 1e-14, 1e-6, 1.0):
+        assert slope(amplitude) == pytest.approx(-0.153471, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*Peclet")
+def test_an_amplitude_at_zero_counts_beside_a_parameter_of_any_other_scale():
+    """A bump that the flow carries round, on a level that a source raises smoothly."""
+
+    def run(parameters, unit):
+        problem = jf.Problem(
+            (0, 1),
+            1.0,
+            diffusion=1e-3,
+            velocity=10.0,
+            initial=lambda x: unit * parameters[0] * sine(2 * x),
+            source=lambda x, t: parameters[1] * (1 + t),
+            boundary=jf.Periodic(),
+        )
+        return jf.solve(problem, jf.Adaptive(1.0), jf.FiniteDifference(16), save_at=1.0).u[0, 3]
+
+    both = jax.jit(jax.value_and_grad(run))
+    expected = both(np.array([1.0, 0.0]), 1.0)[0]
+    for unit, source in ((1.0, 1.0), (1e-12, 1e3), (1e12, 1e-9)):
+        slopes = both(np.array([0.0, source]), unit)[1]
+        np.testing.assert_allclose(slopes, [unit * expected, 1.5], rtol=1e-4)
+
+
+def forced(kind, amplitude, alpha, diffusion, frequency, level):
+    def wave(x, t):
+        return amplitude * jnp.sin(frequency * t)
+
+    data = {
+        "wall": {"boundary": jf.Dirichlet(lambda x, t: level + wave(x, t))},
+        "source": {"source": lambda x, t: x * wave(x, t)},
+        "initial": {"initial": lambda x: level + amplitude * sine(x) * (1 + x)},
+        "point": {"source": jf.Point(0.3, lambda t: wave(0, t))},
+    }
+    common = {"initial": level, "boundary": jf.Dirichlet(level), "diffusion": diffusion}
+    problem = jf.Problem((0, 1), alpha, **common | data[kind])
+    return jf.solve(problem, jf.Adaptive(2.0), jf.FiniteVolume(12), save_at=[0.7, 2.0]).u
+
+
+WAYS = {
+    "reverse, under jit": lambda f: jax.jit(jax.jacrev(f)),
+    "forward, under jit": lambda f: jax.jit(jax.jacfwd(f)),
+    "reverse": jax.jacrev,
+    "forward": jax.jacfwd,
+}
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("kind", ["wall", "source", "initial", "point"])
+def test_the_slope_at_zero_amplitude_is_the_response_to_a_unit_amplitude(kind, way):
+    def response(*numbers):
+        return forced(kind, *numbers)[:, 4].sum()
+
+    slope = WAYS[way](response)
+
+    @settings(max_examples=6)
+    @given(st.floats(0.3, 1), st.floats(-2, -0.7), st.floats(1, 40), st.sampled_from([0.0, 10.0]))
+    def check(alpha, log_diffusion, frequency, level):
+        numbers = tuple(map(jnp.asarray, (alpha, 10**log_diffusion, frequency, level)))
+        at_one, at_zero = (forced(kind, jnp.asarray(a), *numbers)[:, 4] for a in (1.0, 0.0))
+        error = slope(0.0, *numbers) - (at_one - at_zero).sum()
+        assert abs(error) < 1e-3 * abs(at_one - at_zero).max()
+
+    check()
