@@ -27,7 +27,7 @@ def select_columns(given: dict[str, object], columns: Sequence[str | None] | Non
     if columns is not None:
         labels = _as_labels(columns)
         names |= {key: [key] for key, value in given.items() if value is None and key in labels}
-        _check_labels(labels, names, numbers)
+        _check_labels(labels, names, set(numbers))
         counts = {key: sum(map(labels.count, found)) for key, found in names.items()}
     is_wide = counts["u"] > 1 or not isinstance(given["u"], str)
     for key in counts | numbers:
@@ -66,9 +66,7 @@ def _as_labels(columns: Sequence[str | None]) -> list[str]:
     return [str(label or "") for label in labels]
 
 
-def _check_labels(
-    labels: list[str], names: dict[str, list[str]], numbers: dict[str, object]
-) -> None:
+def _check_labels(labels: list[str], names: dict[str, list[str]], numbers: set[str]) -> None:
     for key, found in names.items():
         for name in found:
             if name not in labels:
@@ -77,7 +75,7 @@ def _check_labels(
                     f"{key}={name!r} is not among columns={labels}. Add it there{other}."
                 )
     used = {name for found in names.values() for name in found}
-    for key in numbers.keys() & set(labels) - used:
+    for key in numbers & set(labels) - used:
         raise ValueError(
             f"{key} is given both as a number and in columns={labels}. Leave one out; None in "
             "columns skips a column."
