@@ -1,9 +1,10 @@
-"""Finite volumes in media of high contrast, and the cost of their step.
+"""Finite volumes: media of high contrast, the cost of a step, and how costs grow with the job.
 
-python benchmarks/media.py [iterations] [steps]
+python benchmarks/media.py [iterations] [steps] [points] [reading] [strip]
 """
 
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -94,8 +95,76 @@ def steps(count=128):
         )
 
 
+def first_call(function):
+    """The seconds that a user waits, with nothing compiled."""
+    jax.clear_caches()
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
+
+
+def points():
+    """The whole wait for a solve with many wells. Ten times as many should cost under twice."""
+    amounts = {
+        "numbers": lambda rate: rate,
+        "functions of t": lambda rate: lambda t: rate * jnp.exp(-rate * t),
+        "schedules": lambda rate: jf.Piecewise([0.5], [rate, 0.0], along="t"),
+    }
+
+    def solved(amount, count):
+        table = np.random.default_rng(0).uniform(0.1, 0.9, (count, 3))
+        wells = [jf.Point((x, y), amount(rate)) for x, y, rate in table]
+        problem = jf.Problem(SQUARE, 0.7, source=wells)
+        return jf.solve(problem, jf.Adaptive(1.0), jf.FiniteVolume(32), save_at=1.0).u
+
+    solved(amounts["numbers"], 1)  # JAX's own start-up.
+    for name, amount in amounts.items():
+        waits = {n: first_call(lambda n=n, a=amount: solved(a, n)) for n in (10, 100, 1000)}
+        print(
+            f"{name:15}" + ", ".join(f"{n} points {s:.1f} s" for n, s in waits.items()), flush=True
+        )
+
+
+def reading():
+    """u and its flux at every cell of a 500 x 200 grid, in layers along its first axis."""
+    for layers in (2, 20, 200):
+        values = 100 ** np.random.default_rng(0).random(layers)
+        diffusion = jf.Piecewise(np.linspace(0, 1, layers + 1)[1:-1], values)
+        problem = jf.Problem(SQUARE, 1.0, diffusion=diffusion, source=1.0, conservative=True)
+        solution = jf.solve(problem, jf.Graded(1.0, 4), jf.FiniteVolume((500, 200)), save_at=1.0)
+        point = solution.x[:, None], solution.y[None], 1.0
+        for name, read in ("u", jf.Solution.__call__), ("flux", jf.Solution.flux):
+            program = jax.jit(read).lower(solution, *point).compile()
+            memory, seconds = (
+                program.memory_analysis(),
+                time_call(program, solution, *point).seconds,
+            )
+            print(
+                f"{layers:3} layers, {name:5}{1e3 * seconds:4.0f} ms, with a workspace of "
+                f"{memory.temp_size_in_bytes / memory.output_size_in_bytes:.1f} times the output",
+                flush=True,
+            )
+
+
+def strip():
+    """A long, narrow grid. Ten times the cells should cost about ten times the run."""
+
+    def run(cells):
+        def final(alpha):
+            problem = jf.Problem([(0, 50), (0, 1)], alpha, source=1.0)
+            return jf.solve(problem, jf.Adaptive(1.0), jf.FiniteVolume((cells, 8)), save_at=1.0).u
+
+        return final, 0.7
+
+    short, long = time_in_turn(run(400), run(4000))
+    print(
+        f"(400, 8) cells take {1e3 * short.seconds:.0f} ms, and (4000, 8) "
+        f"{long.seconds / short.seconds:.1f} times as long"
+    )
+
+
 if __name__ == "__main__":
     print_machine()
-    parts = {part.__name__: part for part in (iterations, steps)}
+    parts = {part.__name__: part for part in (iterations, steps, points, reading, strip)}
     for name in sys.argv[1:] or parts:
         parts[name]()

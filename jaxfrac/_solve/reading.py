@@ -73,6 +73,10 @@ def _read(
 ) -> tuple[Values, Array]:
     """The coordinates broadcast against each other, and the last is the time."""
     shape = jnp.broadcast_shapes(*(part.shape for part in point))
+    if 0 in shape:
+        values, valid = jax.eval_shape(lambda: _read(method, data, [real(0)] * len(point)))
+        empty = jax.tree.map(lambda part: jnp.zeros(shape, part.dtype), values)
+        return empty, jnp.ones((len(valid), 0), bool)
     *position, time = (leading(real(part), len(shape)) for part in point)
     in_time, is_solved = data.trajectory.stencil(time.ravel())
     inside = []
@@ -85,7 +89,7 @@ def _read(
     # The points are numbered time by time: the axes along which the time varies come first.
     order = sorted(range(len(shape)), key=lambda axis: time.shape[axis] == 1)
     ordered_shape = tuple(shape[axis] for axis in order)
-    per_time = math.prod(shape) // max(time.size, 1)
+    per_time = math.prod(shape) // time.size
 
     def coordinate(array: Array, numbers: Array) -> Array:
         array = array.transpose(order)
@@ -116,7 +120,7 @@ def _read(
 
     at_once = time.size if isinstance(in_time, Stencil) else len(data.rows.u)
     values = _in_chunks(at_times, time.size, at_once)
-    return jax.tree.map(arranged, values), valid.reshape(len(valid), math.prod(shape))
+    return jax.tree.map(arranged, values), valid.reshape(len(valid), -1)
 
 
 def _combined(in_time: Stencil | Array, rows: Array) -> Array:
