@@ -8,7 +8,8 @@ import abc
 import itertools
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any
+from types import UnionType
+from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -16,18 +17,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfrac._core.aliases import ArrayLeaf
+from jaxfrac._core.aliases import ArrayLeaf, PyTree
 from jaxfrac._core.arguments import is_traced
 from jaxfrac._core.containment import contained
 from jaxfrac._core.internals.program import Program
 from jaxfrac._core.numerics import leading, real, real_dtype
 from jaxfrac._core.pytrees import Record
 
+_Node = TypeVar("_Node")
+
 
 class Table(Record):
     """A field given by its values: one number, or one for each point of the grid."""
 
-    values: Any
+    values: ArrayLeaf
     name: str = eqx.field(static=True)
 
     def reads(self, argument: int) -> bool:
@@ -45,7 +48,7 @@ class Function(Record):
     @abc.abstractmethod
     def __call__(self, *arguments: Array) -> Array: ...
 
-    def jumps(self, argument: int) -> tuple[Array, ...]:
+    def jumps(self, argument: int) -> tuple[ArrayLeaf, ...]:
         """Arrays of the places at which it is known to jump along this argument."""
         return ()
 
@@ -53,7 +56,7 @@ class Function(Record):
 class Formula(Function):
     """A user's pointwise function."""
 
-    constants: tuple[Any, ...]
+    constants: tuple[ArrayLeaf, ...]
     program: Program = eqx.field(static=True)
 
     def reads(self, argument: int) -> bool:
@@ -101,7 +104,7 @@ class Drift(Function):
 
     potential: Formula
     slope: Formula
-    friction: Any
+    friction: ArrayLeaf
 
     def reads(self, argument: int) -> bool:
         return argument >= 0 and self.potential.reads(argument)
@@ -117,8 +120,8 @@ class Drift(Function):
 class Layers(Function):
     """Constant between `edges` along one argument. An edge belongs to the layer above it."""
 
-    edges: Any
-    values: Any
+    edges: ArrayLeaf
+    values: ArrayLeaf
     along: int = eqx.field(static=True)
 
     def reads(self, argument: int) -> bool:
@@ -128,15 +131,15 @@ class Layers(Function):
         place = leading(arguments[self.along], _rank(arguments))
         return real(self.values)[_interval(self.edges, place)]
 
-    def jumps(self, argument: int) -> tuple[Array, ...]:
+    def jumps(self, argument: int) -> tuple[ArrayLeaf, ...]:
         return (self.edges,) if self.reads(argument) else ()
 
 
 class Interpolant(Function):
     """Multilinear between `nodes`, which have an array for each argument in `along`."""
 
-    nodes: tuple[Any, ...]
-    values: Any
+    nodes: tuple[ArrayLeaf, ...]
+    values: ArrayLeaf
     along: tuple[int, ...] = eqx.field(static=True)
 
     def reads(self, argument: int) -> bool:
@@ -158,7 +161,7 @@ class Interpolant(Function):
 
 
 class Product(Function):
-    """So that factors which jump within one cell are averaged together."""
+    """A product of fields, kept whole since the mean of a product is not the product of means."""
 
     factors: tuple["Field", ...]
 
@@ -168,7 +171,7 @@ class Product(Function):
     def __call__(self, *arguments: Array) -> Array:
         return _product([evaluate(factor, *arguments) for factor in self.factors])
 
-    def jumps(self, argument: int) -> tuple[Array, ...]:
+    def jumps(self, argument: int) -> tuple[ArrayLeaf, ...]:
         functions = [factor for factor in self.factors if isinstance(factor, Function)]
         return tuple(edges for function in functions for edges in function.jumps(argument))
 
@@ -224,7 +227,7 @@ class Delta(Record):
 
 
 class Medium(Record):
-    """A function of the solution, with the arguments `(x[, y, z], u, t)`."""
+    """A coefficient that depends on the solution: a function of `(x[, y, z], u, t)`."""
 
     function: Formula
 
@@ -233,37 +236,37 @@ class Medium(Record):
 
 
 Field = Table | Function | Delta | Medium
-# Not an array: JAX remembers the precision in which it first met one, even if that changes.
-ONE = Table(np.float64(1), "one")
+# A NumPy scalar, since JAX would keep an array in the precision in which it first met it.
+ONE = Table(cast(np.ndarray, np.float64(1)), "one")
 
 
 def evaluate(field: Field, *arguments: Array) -> Array:
-    """A number or a function, where the caller checks the result for NaN."""
+    """A number or a function at these arguments. The caller must check the result for NaN."""
     if isinstance(field, Table):
         return leading(real(field.values), _rank(arguments))
     return contained(type(field).__call__, field, *arguments)
 
 
-def fields_in(tree: Any) -> list[Field]:
+def fields_in(tree: PyTree) -> list[Field]:
     """The outermost fields of a pytree."""
     leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Field))
     return [leaf for leaf in leaves if isinstance(leaf, Field)]
 
 
-def nodes_of_kind(tree: Any, kind: Any) -> list[Any]:
+def nodes_of_kind(tree: PyTree, kind: type[_Node] | UnionType) -> list[_Node]:
     """All nodes of one class in a pytree, those inside other fields too."""
     leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
     return [leaf for leaf in leaves if isinstance(leaf, kind)]
 
 
-def any_reads(tree: Any, argument: int) -> bool:
+def any_reads(tree: PyTree, argument: int) -> bool:
     return any(field.reads(argument) for field in fields_in(tree))
 
 
-def separate(field: Field) -> tuple[Field, Any]:
+def separate(field: Field) -> tuple[Field, Field | None]:
     """Write a field as f(space) * g(space, last argument), with g free of space if it can be.
 
-    g is a function, or None for one.
+    None stands for g = 1.
     """
     if not field.reads(-1):
         return field, None
@@ -291,7 +294,7 @@ def _rank(arguments: Sequence[Array]) -> int:
     return max(map(jnp.ndim, arguments))
 
 
-def _interval(edges: Any, place: Array) -> Array:
+def _interval(edges: ArrayLeaf, place: Array) -> Array:
     """How many edges lie at or below each place."""
     method = "compare_all" if len(edges) <= 32 else "scan"
     return jnp.searchsorted(real(edges), place, side="right", method=method)

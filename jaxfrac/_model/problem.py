@@ -1,7 +1,7 @@
 """The equation, as users state it. No numerics here."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxfrac._core import status as rules
+from jaxfrac._core.aliases import ArrayLeaf, PointwiseFunction
 from jaxfrac._core.arguments import (
     Absent,
     Name,
@@ -25,10 +26,26 @@ from jaxfrac._core.display import Specification
 from jaxfrac._core.status import Rule, Status, describe, finite, positive
 
 from .boundary import GROUNDED, BoundaryLike, Flux, Periodic, by_axis
-from .media import FieldLike, Gridded, Nonlinear, Piecewise, Point, as_field, as_function
+from .media import (
+    CheckedField,
+    FieldLike,
+    Gridded,
+    Nonlinear,
+    Piecewise,
+    Point,
+    as_field,
+    as_function,
+)
 from .recording import PER_AXIS
 
 GEOMETRIES = ("cartesian", "cylindrical", "spherical")
+
+_Item = TypeVar("_Item")
+OptionalField: TypeAlias = CheckedField | Absent
+Points: TypeAlias = Point | tuple[Point, ...]
+# The low and high end of each axis. A radius that starts at a plain 0 is `Absent`.
+Domain: TypeAlias = tuple[tuple[ArrayLeaf | Absent, ArrayLeaf], ...]
+_Diffusion: TypeAlias = OptionalField | Nonlinear
 
 
 class Memory(Specification):
@@ -46,10 +63,10 @@ class Memory(Specification):
     Memory(kernel=<lambda>, singularity=0.5)
     """
 
-    kernel: Any
-    weight: Any
-    singularity: Any
-    acts_on: Any
+    kernel: CheckedField
+    weight: CheckedField
+    singularity: ArrayLeaf | Absent
+    acts_on: Name | Nonlinear
 
     def __init__(
         self,
@@ -102,24 +119,24 @@ class Problem(Specification):
     Problem(domain=((0, 1),), alpha=0.5, diffusion=0.1, initial=<lambda>)
     """
 
-    domain: tuple[tuple[Any, Any], ...]
-    alpha: Any
-    diffusion: Any
-    velocity: Any
-    reaction: Any
-    source: Any
-    initial: Any
-    boundary: Any
-    memory: Any
-    capacity: Any
-    nonlinear: Any
+    domain: Domain
+    alpha: CheckedField | tuple[CheckedField, ...]
+    diffusion: _Diffusion | tuple[_Diffusion, ...]
+    velocity: OptionalField | tuple[OptionalField, ...]
+    reaction: OptionalField
+    source: OptionalField | Points
+    initial: CheckedField | Points
+    boundary: BoundaryLike
+    memory: Memory | tuple[Memory, ...] | None
+    capacity: CheckedField | tuple[CheckedField, ...]
+    nonlinear: PointwiseFunction | None
     conservative: bool = eqx.field(static=True)
     geometry: str = eqx.field(static=True)
-    initial_rate: Any
+    initial_rate: CheckedField | None
 
     def __init__(
         self,
-        domain: Sequence[Any] | ArrayLike,
+        domain: Sequence[ArrayLike | Sequence[ArrayLike]] | ArrayLike,
         alpha: FieldLike,
         *,
         diffusion: FieldLike | Nonlinear = 1.0,
@@ -128,9 +145,9 @@ class Problem(Specification):
         source: FieldLike | Point = 0.0,
         initial: FieldLike | Point = 0.0,
         boundary: BoundaryLike = GROUNDED,
-        memory: Memory | Sequence[Memory] | None = None,
+        memory: Memory | list[Memory] | tuple[Memory, ...] | None = None,
         capacity: FieldLike = 1.0,
-        nonlinear: Callable[..., Any] | None = None,
+        nonlinear: PointwiseFunction | None = None,
         conservative: bool = False,
         geometry: Literal["cartesian", "cylindrical", "spherical"] = "cartesian",
         initial_rate: FieldLike | None = None,
@@ -161,7 +178,7 @@ class Problem(Specification):
             self.initial_rate = as_field("initial_rate", initial_rate, finite(Status.INITIAL_RATE))
 
 
-def as_tuple(value: Any) -> tuple[Any, ...]:
+def as_tuple(value: _Item | tuple[_Item, ...] | None) -> tuple[_Item, ...]:
     """None, one item or a tuple of items, as a tuple."""
     return value if isinstance(value, tuple) else () if value is None else (value,)
 
@@ -173,21 +190,26 @@ def has_inflow(problem: Problem) -> bool:
     return not all(isinstance(part, Absent) for pair in parts for part in pair)
 
 
-def _optional(name: str, value: Any, status: Status) -> Any:
+def _entries(value: object) -> list[object]:
+    """Of a list or an array, along its first axis. Anything else has none."""
+    return list(value) if is_sequence(value) and isinstance(value, Iterable) else []
+
+
+def _optional(name: str, value: object, status: Status) -> OptionalField:
     return unless_zero(value, as_field(name, value, finite(status)))
 
 
-def _is_function(value: Any) -> bool:
+def _is_function(value: object) -> bool:
     return callable(value) or isinstance(value, Piecewise | Gridded | Nonlinear)
 
 
-def _as_domain(domain: Any, geometry: str) -> tuple[tuple[Any, Any], ...]:
+def _as_domain(domain: object, geometry: str) -> Domain:
     shape = as_array("domain", domain).shape
     if shape not in ((2,), (1, 2), (2, 2), (3, 2)):
         raise ValueError(
             f"domain must be (low, high) or a list of one to three such pairs; got shape {shape}"
         )
-    pairs = [domain] if shape == (2,) else domain
+    pairs = map(_entries, [domain] if shape == (2,) else _entries(domain))
     ends = tuple((as_scalar("domain", low), as_scalar("domain", high)) for low, high in pairs)
     for low, high in ends:
         if not is_traced((low, high)) and not -np.inf < float(low) < float(high) < np.inf:
@@ -202,26 +224,26 @@ def _as_domain(domain: Any, geometry: str) -> tuple[tuple[Any, Any], ...]:
     return ((inner if is_traced(inner) or inner else Absent(), outer), *others)
 
 
-def _check_boundary(boundary: BoundaryLike, domain: Sequence[Any], geometry: str) -> None:
+def _check_boundary(boundary: BoundaryLike, domain: Domain, geometry: str) -> None:
     conditions = by_axis(boundary, len(domain), isinstance(domain[0][0], Absent))
     if geometry != "cartesian" and isinstance(conditions[0][1], Periodic):
         raise ValueError('a radius cannot be Periodic; give "left" and "right" other conditions')
 
 
-def _as_orders(alpha: Any, rule: Rule) -> Any:
-    def as_order(order: Any) -> Any:
+def _as_orders(alpha: object, rule: Rule) -> CheckedField | tuple[CheckedField, ...]:
+    def as_order(order: object) -> CheckedField:
         varies = _is_function(order) or as_array("alpha", order).ndim > 0
         return as_field("alpha", order, rule) if varies else as_scalar("alpha", order, rule)
 
     if not is_sequence(alpha) or getattr(alpha, "ndim", 1) > 1:
         return as_order(alpha)
-    if not len(alpha):
+    if not (orders := _entries(alpha)):
         raise ValueError("alpha must hold at least one order")
-    return tuple(map(as_order, alpha))
+    return tuple(map(as_order, orders))
 
 
-def _as_diffusion(diffusion: Any, dimensions: int) -> Any:
-    def as_part(part: Any) -> Any:
+def _as_diffusion(diffusion: object, dimensions: int) -> _Diffusion | tuple[_Diffusion, ...]:
+    def as_part(part: object) -> _Diffusion:
         if isinstance(part, Nonlinear):
             return part
         if isinstance(unless_zero(part, None), Absent):
@@ -243,12 +265,13 @@ def _as_diffusion(diffusion: Any, dimensions: int) -> Any:
     return as_part(diffusion)
 
 
-def _as_velocity(velocity: Any, dimensions: int) -> Any:
+def _as_velocity(velocity: object, dimensions: int) -> OptionalField | tuple[OptionalField, ...]:
     if dimensions == 1:
-        single = isinstance(velocity, list | tuple) and len(velocity) == 1
-        return _optional("velocity", velocity[0] if single else velocity, Status.VELOCITY)
-    if is_sequence(velocity) and len(velocity) == dimensions:
-        return tuple(_optional("velocity", part, Status.VELOCITY) for part in velocity)
+        if isinstance(velocity, list | tuple) and len(velocity) == 1:
+            (velocity,) = velocity
+        return _optional("velocity", velocity, Status.VELOCITY)
+    if len(parts := _entries(velocity)) == dimensions:
+        return tuple(_optional("velocity", part, Status.VELOCITY) for part in parts)
     if isinstance(unless_zero(velocity, None), Absent):
         return Absent()
     raise ValueError(
@@ -256,7 +279,7 @@ def _as_velocity(velocity: Any, dimensions: int) -> Any:
     )
 
 
-def _as_points(value: Any, domain: Sequence[Any]) -> Point | tuple[Point, ...] | None:
+def _as_points(value: object, domain: Domain) -> Points | None:
     """None if `value` is another kind of field."""
     points = tuple(value) if isinstance(value, list | tuple) else (value,)
     if not any(isinstance(point, Point) for point in points):
@@ -271,11 +294,11 @@ def _as_points(value: Any, domain: Sequence[Any]) -> Point | tuple[Point, ...] |
     return value if isinstance(value, Point) else points
 
 
-def _as_capacity(capacity: Any, alpha: Any) -> Any:
+def _as_capacity(capacity: object, alpha: object) -> CheckedField | tuple[CheckedField, ...]:
     orders = len(as_tuple(alpha))
     if not isinstance(alpha, tuple) and not isinstance(capacity, tuple):
         return as_field("capacity", capacity, positive(Status.CAPACITY))
-    parts = capacity if is_sequence(capacity) else (capacity,) * orders
+    parts = _entries(capacity) if is_sequence(capacity) else [capacity] * orders
     if len(parts) != orders:
         raise ValueError(
             f"capacity must have one entry for each of the {orders} order(s) in alpha; "

@@ -5,11 +5,12 @@ coefficient has length one along the axes on which it does not vary.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from jax import Array
 
+from jaxfrac._core.aliases import PyTree
 from jaxfrac._core.status import Inspector
 from jaxfrac._model.equation import Equation
 from jaxfrac._model.fields import Field
@@ -17,13 +18,15 @@ from jaxfrac._model.fields import Field
 # For each axis, the data of its two walls along that axis, or None if both are zero.
 Data = tuple[Array | None, ...]
 LinearMap = Callable[[Array], Array]
+# The unknowns joined with the walls' data, in a form that only the space itself reads.
+Extended = PyTree
 
 
 class Snapshot(NamedTuple):
     """What is kept of a state. Snapshots may be interpolated in time."""
 
     u: Array  # As users see it.
-    walls: Any  # What else the reader needs.
+    walls: PyTree  # What else the reader needs, in a form of the space's own.
 
 
 class Stencil(NamedTuple):
@@ -38,7 +41,7 @@ class Basis(Protocol):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of the unknowns."""
+        """The shape of the unknowns."""
 
     @property
     def values_use_walls(self) -> bool:
@@ -50,14 +53,27 @@ class Basis(Protocol):
     def lift(self, data: Data) -> Data:
         """From `Grid.boundary_data` to the form that `extend` takes."""
 
-    def extend(self, c: Array, lifted: Data | None = None) -> Any:
-        """The unknowns joined with the data, in a form of the space's own. None is zero data."""
+    def extend(self, c: Array, lifted: Data | None = None) -> Extended:
+        """Join the unknowns with the walls' data. None is zero data."""
 
-    def values(self, extended: Any) -> Array:
+    def values(self, extended: Extended) -> Array:
         """u at `points`."""
 
     def coefficients(self, values: Array, lifted: Data | None = None) -> Array:
         """The inverse of `values`."""
+
+
+class Diagonal(NamedTuple):
+    """An operator A in its own modes. For a uniform z and zero data,
+
+        (A + z)**-1 rhs = synthesise(analyse(rhs) / (eigenvalues + z)).
+
+    The maps act on one real field, and none of the three carries a gradient.
+    """
+
+    analyse: LinearMap
+    synthesise: LinearMap
+    eigenvalues: Array
 
 
 class Operator(Protocol):
@@ -69,14 +85,16 @@ class Operator(Protocol):
     @property
     def shift(self) -> Array: ...
 
-    def act(self, extended: Any) -> Array: ...
+    def act(self, extended: Extended) -> Array:
+        """Transport plus `shift * u`, at the basis's points."""
 
-    def laplacian(self, extended: Any) -> Array: ...
+    def laplacian(self, extended: Extended) -> Array:
+        """lap u at the basis's points, for an equation with a memory on the Laplacian."""
 
     def shifted(self, shift: Array, laplacian: Array | None = None) -> Self:
         """This operator plus `shift * u + laplacian * lap u`."""
 
-    def at(self, index: Any) -> Self:
+    def at(self, index: Array | int) -> Self:
         """The operator at one of the times that lead its coefficients, if any do."""
 
     @property
@@ -85,6 +103,9 @@ class Operator(Protocol):
 
     def approximate_inverse(self, transposed: bool) -> LinearMap:
         """A fast solve with zero data, which need not be differentiable."""
+
+    def diagonal(self) -> Diagonal | None:
+        """None in 1D, or unless modes along every axis diagonalise it exactly."""
 
     @property
     def has_even_rows(self) -> bool:
@@ -102,7 +123,8 @@ class Operator(Protocol):
         """About the largest eigenvalue of minus the Laplacian."""
 
     @property
-    def least_diffusion(self) -> Array: ...
+    def least_diffusion(self) -> Array:
+        """Negative if a memory on the Laplacian has outweighed the diffusion anywhere."""
 
     @property
     def growth_sites(self) -> Array:
@@ -114,17 +136,20 @@ class Operator(Protocol):
 
 
 class Reader(Protocol):
-    """Reads snapshots anywhere. `in_time` picks and weighs their rows for each position."""
+    """Reads u and the flux J at any points, given as one flat array for each axis.
+
+    `rows` are snapshots along a leading axis, and `in_time` picks and weighs them for each point.
+    """
 
     @property
     def domain(self) -> Array:
-        """(..., axes, 2)"""
+        """The low and the high end of each axis, as (..., axes, 2)."""
 
     def grid_points(self) -> list[Array]:
         """The coordinates of `Snapshot.u`."""
 
     def nodes(self) -> list[Array]:
-        """Those, and the walls."""
+        """The coordinates of `Snapshot.u` and of the walls, along each axis."""
 
     def interpolate(
         self, rows: Snapshot, in_time: Stencil, position: Sequence[Array], time: Array
@@ -135,10 +160,10 @@ class Reader(Protocol):
     ) -> tuple[Array, ...]: ...
 
     def integral(self, u: Array) -> Array:
-        """Over the volume, for each row."""
+        """The integral of each row of u over the volume."""
 
     def haar_coefficients(self, rows: Snapshot) -> Array | None:
-        """None if the space has no such thing."""
+        """The Haar series of each row's highest derivative, or None on any other space."""
 
 
 class Start(NamedTuple):
@@ -164,25 +189,27 @@ class Grid(Protocol):
         """How many fields an iterative linear solve holds, with its fallback."""
 
     def sample(self, field: Field, *last: Array) -> Array:
-        """A field as a term of the equation. `last` is its time or lag, which leads the result."""
+        """A field at the unknowns. `last` is its time or lag, whose axes lead the result."""
 
     def storage(self, inspector: Inspector) -> Array | None:
         """The capacity for du/dt that the walls add."""
 
-    def boundary_data(self, times: Array, inspector: Inspector) -> Data: ...
+    def boundary_data(self, times: Array, inspector: Inspector) -> Data:
+        """The values of the walls' conditions, led by `times`."""
 
     def start(self, inspector: Inspector) -> Start: ...
 
     def operator(self, times: Array, c: Array, data: Data, inspector: Inspector) -> Operator:
         """Transport and reaction. Only coefficients that depend on `times` or u are led by them."""
 
-    def snapshot(self, values: Array, data: Data, times: Array) -> Snapshot: ...
+    def snapshot(self, values: Array, data: Data, times: Array) -> Snapshot:
+        """What to keep of u at the unknowns' points, at each of `times`."""
 
     def expand(self, values: Array, data: Data) -> Array:
-        """From the unknowns' points to the points that users see."""
+        """Map values at the unknowns' points to the output grid, that of `solution.u`."""
 
     def restrict(self, u: Array) -> Array:
-        """The way back."""
+        """Map values on the output grid to the unknowns' points: the inverse of `expand`."""
 
     def reader(self) -> Reader: ...
 
@@ -214,10 +241,10 @@ class Space(Protocol):
     """What users pass to `solve`. These names are private because the classes are public."""
 
     def _cells(self, rank: int) -> tuple[int, ...]:
-        """Along each axis. Raises if the space does not suit a domain of this rank."""
+        """The cells along each axis. Raises if the space does not suit a domain of this rank."""
 
     def _shape(self, rank: int) -> tuple[int, ...]:
-        """Of `solution.u[0]`."""
+        """The shape of `solution.u[0]`."""
 
     @property
     def _accuracy_order(self) -> int: ...
@@ -234,7 +261,7 @@ class Space(Protocol):
 
     @property
     def _comparison_factor(self) -> int:
-        """The least refinement that is read on this grid with no error of its own to speak of."""
+        """The least refinement whose solution is read at this grid's points almost exactly."""
 
     def _resample(self, values: Array, factor: int) -> Array:
-        """An array on this grid, on the refined one."""
+        """Carry an array on this grid over to the grid that `_refined(factor)` gives."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,14 @@ from jaxfrac._model.fields import Field, Medium, evaluate
 
 from .interface import Stencil
 
+_Tree = TypeVar("_Tree")
+
 # A front that moves into a dry medium undershoots zero by less than this part of u.
 _UNDERSHOOT = 1e-2
 
 
 def checked_domain(equation: Equation, inspector: Inspector) -> Array:
-    """(axes, 2)"""
+    """The ends of each axis, as (axes, 2). A valid domain stands in for one that is not."""
     domain = jnp.stack([jnp.stack([real(low), real(high)]) for low, high in equation.domain])
     valid = jnp.all(positive(Status.DOMAIN).holds(domain[:, 1] - domain[:, 0]))
     inspector.require(valid, Status.DOMAIN)
@@ -34,7 +36,7 @@ def checked_domain(equation: Equation, inspector: Inspector) -> Array:
 def admit_coefficient(
     inspector: Inspector, rule: Rule, field: Field, values: Array, times: Array | None
 ) -> Array:
-    """A diffusion that goes wrong during the run is a failure of the run."""
+    """Check a coefficient's values. If it changes during the run, the failure gives the time."""
     if not field.reads(-1):
         return inspector.admit(rule, values)
     status = Status.NEGATIVE_DIFFUSION if rule.status == Status.DIFFUSION else rule.status
@@ -56,7 +58,7 @@ def mean_power(low: Array, high: Array, power: int) -> Array:
 
 
 def volume_integral(u: Array, edges: Sequence[Array], radial_power: int) -> Array:
-    """Of values that stand for the cells between `edges`."""
+    """The sum of u times volume, over the cells between `edges` on the last axes of u."""
     for axis in reversed(range(len(edges))):
         low, high = edges[axis][:-1], edges[axis][1:]
         volumes = (high - low) * mean_power(low, high, 0 if axis else radial_power)
@@ -95,8 +97,8 @@ def ends(array: Array, dim: int) -> Array:
     return jnp.concatenate([take(array, 0, 1, dim), take(array, -1, None, dim)], dim)
 
 
-def at_time(tree: Any, index: Any, rank: int) -> Any:
-    """One entry of each array that has a leading axis beyond those of the domain."""
+def at_time(tree: _Tree, index: Array | int, rank: int) -> _Tree:
+    """The arrays of a pytree at one time. Those with only the `rank` axes of space are steady."""
     return jax.tree.map(
         lambda part: part if part.ndim <= rank else part[index if len(part) > 1 else 0], tree
     )

@@ -42,6 +42,11 @@ CASES = {
         jf.FiniteVolume((3, 4, 5)),
         False,
     ),
+    "elements in a box": (
+        jf.Problem([(0, 1)] * 3, 1.0, diffusion=lambda x, y, z: 1 + x * y * z),
+        jf.Elements((1, 2, 3), degree=3),
+        False,
+    ),
     "volumes in a rough torus": (
         jf.Problem(
             SQUARE,
@@ -55,6 +60,29 @@ CASES = {
         False,
     ),
 }
+CASES["elements round a well"] = (
+    CASES["volumes round a well"][0],
+    jf.Elements((3, 2), degree=4),
+    True,
+)
+
+
+@pytest.mark.parametrize("space", [jf.FiniteVolume((5, 4)), jf.Haar((8, 4))], ids=repr)
+def test_an_operator_in_its_modes_is_inverted_for_any_shift(space):
+    walls = {"left": jf.Dirichlet(), "right": jf.Neumann()}
+    walls |= dict.fromkeys(("bottom", "top"), jf.Periodic())
+    fields = {"diffusion": (1.0, 3.0), "reaction": 0.5, "boundary": walls}
+    operator = assemble(jf.Problem(SQUARE, 1.0, **fields), space).operator
+    rhs = RANDOM.random(operator.basis.shape)
+
+    @jax.jit
+    def image(operator):
+        analyse, synthesise, eigenvalues = operator.diagonal()
+        c = synthesise(analyse(rhs) / (eigenvalues + 2))
+        return apply(operator.shifted(jnp.asarray(2.0)), c)
+
+    assert_close(image(operator), rhs, 1e-12)
+    assert assemble(jf.Problem(SQUARE, 1.0, velocity=(1.0, 0.0)), space).operator.diagonal() is None
 
 
 @pytest.mark.parametrize(("problem", "space", "is_direct"), CASES.values(), ids=CASES)
@@ -82,11 +110,16 @@ def test_shifted_solves_invert_the_operator_and_its_transpose(problem, space, is
 
 @pytest.mark.parametrize(
     "space",
-    [jf.FiniteDifference(7), jf.Haar((4, 8)), jf.FiniteVolume(edges=(STRETCHED,) * 3)],
-    ids=["differences", "haar", "volumes"],
+    [
+        jf.FiniteDifference(7),
+        jf.Haar((4, 8)),
+        jf.FiniteVolume(edges=(STRETCHED,) * 3),
+        jf.Elements((2, 1), degree=2),
+    ],
+    ids=["differences", "haar", "volumes", "elements"],
 )
 def test_a_linear_field_is_read_and_integrated_exactly_up_to_the_corners(space):
-    rank = {jf.FiniteDifference: 1, jf.Haar: 2, jf.FiniteVolume: 3}[type(space)]
+    rank = {jf.FiniteDifference: 1, jf.Haar: 2, jf.FiniteVolume: 3, jf.Elements: 2}[type(space)]
     slopes = (2.0, -3.0, 0.5)[:rank]
 
     def plane(*point):

@@ -19,15 +19,15 @@ from .values import landmarks
 _MASS = 0.04
 # The mean over a cell misses a wave's value by this part at 7 cells to a wavelength.
 _WAVE = 0.032
-# Samples in all, by the number of axes along which a field varies: to look, and to make sure.
+# Samples in all, by the number of axes along which a field varies: at first, and to confirm.
 _SAMPLES = {1: (2**11, 2**15), 2: (2**14, 2**20), 3: (2**15, 2**21)}
 
 
 class _Subject(NamedTuple):
     name: str
     is_timed: bool = False
-    # For a coefficient, what it competes with beside its own background. None for data.
-    rivals: float | None = None
+    # For a coefficient, the size of the equation's other terms in u. None for data.
+    other_terms: float | None = None
     wall: Wall | None = None
 
 
@@ -35,12 +35,12 @@ def unresolved_in_space(survey: Survey) -> Iterator[str]:
     equation = survey.equation
     storage_and_diffusion = survey.inertia(survey.t_end) + survey.mixing
     if any(isinstance(field, Delta) for field in equation.initial):
-        yield from _young_point(survey)
+        yield from _unspread_peak(survey)
     subjects: list[tuple[_Subject, Sequence[Field | None]]] = [
         (_Subject("the initial data"), equation.initial),
         (_Subject("the source", is_timed=True), equation.sources),
         (_Subject("the reaction", True, storage_and_diffusion), [equation.reaction]),
-        (_Subject("the capacity", rivals=0.0), equation.capacities),
+        (_Subject("the capacity", other_terms=0.0), equation.capacities),
         *(
             (_Subject(f"the {wall.name} boundary value", True, wall=wall), [wall.side.value])
             for wall in survey.walls
@@ -67,13 +67,13 @@ def _unresolved(survey: Survey, subject: _Subject, field: Formula | Interpolant)
     look, confirm = _SAMPLES[len(axes)]
     if cells * 2 ** len(axes) > 4 * confirm:
         return
-    held = _as_held(survey, field, axes, times, is_timed and not wall)
-    if not np.isfinite(held).all():
+    sampled = _as_sampled(survey, field, axes, times, is_timed and not wall)
+    if not np.isfinite(sampled).all():
         return
     for samples, share in ((look, 0.5), (confirm, 1.0)):
         parts = max(math.ceil((samples / cells) ** (1 / len(axes))), 2)
         true, peak = _means(survey, field, axes, times, (np.arange(parts) + 0.5) / parts)
-        error = _mass_error(survey, axes, held, true, subject.rivals)
+        error = _mass_error(survey, axes, sampled, true, subject.other_terms)
         if not error > share * _MASS:
             break
     cure = (
@@ -81,7 +81,7 @@ def _unresolved(survey: Survey, subject: _Subject, field: Formula | Interpolant)
         if survey.outline.averages
         else "Refine the grid, or use FiniteVolume, which averages over each cell"
     )
-    if subject.rivals is None and not wall:
+    if subject.other_terms is None and not wall:
         cure += " and a spike as a Point" if survey.outline.averages else " and takes a Point"
     start = f"The grid does not resolve {name}"
     if error > _MASS:
@@ -91,13 +91,15 @@ def _unresolved(survey: Survey, subject: _Subject, field: Formula | Interpolant)
         )
     elif _hides_spike(survey, field, axes, times, peak):
         yield f"{start}: it misses a narrow peak altogether. {cure}."
-    elif subject.rivals is None and _has_short_waves(survey, field, axes, times, held, true):
+    elif subject.other_terms is None and _has_short_waves(
+        survey, field, axes, times, sampled, true
+    ):
         yield f"{start}, whose waves are shorter than about 7 cells. Refine the grid."
     elif name == "the initial data" and peak > 1.5 * abs(true).max():
-        yield from _young_point(survey)
+        yield from _unspread_peak(survey)
 
 
-def _young_point(survey: Survey) -> Iterator[str]:
+def _unspread_peak(survey: Survey) -> Iterator[str]:
     """A peak that starts within a cell has the right mass, but needs some cells to show it."""
     widths = [np.diff(edges).min() for edges in survey.outline.edges]
     cells = np.min([survey.spread(axis, survey.t_end) / h for axis, h in enumerate(widths)])
@@ -110,7 +112,7 @@ def _young_point(survey: Survey) -> Iterator[str]:
 
 
 def _bounds(survey: Survey, axis: int) -> np.ndarray:
-    """Of the intervals for which the grid's values stand."""
+    """The ends of the intervals for which the grid's values stand."""
     edges, points = survey.outline.edges[axis], survey.outline.points[axis]
     if survey.outline.averages:
         return edges
@@ -129,7 +131,7 @@ def _on_product(
 def _means(
     survey: Survey, field: Field, axes: Sequence[int], times: np.ndarray, shares: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Over these places within each interval, and the largest value met."""
+    """Each interval's mean, from samples at these `shares` of it; and the largest sample."""
     bounds = {axis: _bounds(survey, axis) for axis in axes}
     places = {k: (b[:-1] + np.diff(b) * shares[:, None]).ravel() for k, b in bounds.items()}
     values = _on_product(survey, field, places, times)
@@ -144,7 +146,7 @@ def _at_points(survey: Survey, field: Field, axes: Sequence[int], times: np.ndar
     return _on_product(survey, field, {axis: survey.outline.points[axis] for axis in axes}, times)
 
 
-def _as_held(
+def _as_sampled(
     survey: Survey,
     field: Formula | Interpolant,
     axes: Sequence[int],
@@ -163,10 +165,17 @@ def _as_held(
 
 
 def _mass_error(
-    survey: Survey, axes: Sequence[int], held: np.ndarray, true: np.ndarray, rivals: float | None
+    survey: Survey,
+    axes: Sequence[int],
+    sampled: np.ndarray,
+    true: np.ndarray,
+    other_terms: float | None,
 ) -> float:
-    """Against the field's departure from its background, both after diffusing."""
-    gap = (held if survey.outline.averages else _smooth_means(survey, axes, held)) - true
+    """The error of the grid's values over the field's departure from its background.
+
+    Both are first blurred over the diffusion length.
+    """
+    gap = (sampled if survey.outline.averages else _smooth_means(survey, axes, sampled)) - true
     if abs(gap).max() <= 1e-4 * abs(true).max():
         return 0.0
     level = np.sort(true, None)[true.size // 2]
@@ -176,8 +185,8 @@ def _mass_error(
     for axis in axes:
         both = np.moveaxis(np.moveaxis(both, axis + 2, -1) @ _blur(survey, axis), -1, axis + 2)
     size = both[1].max() + abs(level) / 20
-    if rivals is not None:
-        size += abs(level) + rivals
+    if other_terms is not None:
+        size += abs(level) + other_terms
     return abs(both[0]).max() / size
 
 
@@ -227,13 +236,13 @@ def _has_short_waves(
     field: Field,
     axes: Sequence[int],
     times: np.ndarray,
-    held: np.ndarray,
+    sampled: np.ndarray,
     true: np.ndarray,
 ) -> bool:
     """Whether values and means differ over much of the grid, and not only at a few jumps."""
     if min(len(survey.outline.edges[axis]) for axis in axes) <= 8:
         return False
-    values = _at_points(survey, field, axes, times) if survey.outline.averages else held
+    values = _at_points(survey, field, axes, times) if survey.outline.averages else sampled
     inner = (slice(None), *(slice(1, -1) if k in axes else slice(None) for k in range(survey.rank)))
     gaps = abs(values - true)[inner]
     is_wide = (gaps > gaps.max() / 4).mean() > 0.3 and (gaps > gaps.max() / 4).sum() > 4

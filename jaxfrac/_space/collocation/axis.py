@@ -1,4 +1,11 @@
-"""One axis of a uniform grid: its unknowns, and the stencils that give u, u' and lap u from them.
+"""One axis of a uniform grid: its unknowns c, and the stencils that give u, u' and u'' from them.
+
+With the spacing h and the second difference d2 c_i = c_{i+1} - 2 c_i + c_{i-1},
+
+    u = (1 + mass d2) c,    u' = (c_{i+1} - c_{i-1}) / 2h,    u'' = d2 c / h**2,
+
+where the mass is 0 for finite differences and 1/8 for quadratic B-splines. At fourth order, u' is
+multiplied by 1 - d2/24 and u'' by 1 + d2/24. Along a radius, the Laplacian is u'' + m u' / r.
 
 Methods act along `dim`, which counts from the end, so that time can lead.
 """

@@ -1,4 +1,4 @@
-"""The product of one or two axes."""
+"""The tensor product of one or two axes: u_ij = sum_kl X_ik Y_jl c_kl, for stencils X and Y."""
 
 from collections.abc import Sequence
 

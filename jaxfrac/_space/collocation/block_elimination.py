@@ -4,12 +4,12 @@ It takes O(m**4) work and O(m**3) memory on an m-by-m grid, whatever the coeffic
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfrac._core.aliases import ArrayLeaf
 from jaxfrac._core.numerics import dot, real
 
 from .basis import TensorBasis
@@ -46,7 +46,7 @@ def solve_by_blocks(
     exists = real((neighbours >= 0) & (neighbours < count))
     columns = groups[np.clip(neighbours, 0, count - 1)]
 
-    def eliminate(previous: Array, row: tuple[Any, ...]) -> tuple[Array, Array]:
+    def eliminate(previous: Array, row: tuple[ArrayLeaf, ...]) -> tuple[Array, Array]:
         """A reduced row is [its block to the right, its right-hand side]."""
         own, columns, exists, value = row
         # Axes: term, neighbour, row along x and y, column along x and y.

@@ -1,7 +1,11 @@
-"""The coefficients of a collocated operator, with `div J` expanded by the product rule."""
+"""The coefficients of a collocated operator, at the unknowns' points.
+
+The conservative form is expanded by the product rule, which needs smooth coefficients:
+
+    div(q u - p grad u) = (div q) u + (q - grad p) . grad u - p lap u.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,23 +38,24 @@ def sample(basis: TensorBasis, field: Field, *last: Array) -> Array:
 def coefficients(
     equation: Equation, basis: TensorBasis, times: Array, c: Array, data: Data, check: Inspector
 ) -> Coefficients:
-    extended: Any = basis.extend(c, basis.lift(data)) if equation.has_nonlinear_diffusion else None
+    extended = basis.extend(c, basis.lift(data)) if equation.has_nonlinear_diffusion else c
 
-    def arguments(field: Field) -> list[Any]:
+    def with_arguments(field: Field) -> tuple[Field, list[Array]]:
         time = trailing(times, basis.rank) if field.reads(-1) else real(0)
         if not isinstance(field, Medium):
-            return [field, *basis.points(), time]
-        return [field.function, *basis.points(), basis.values(extended), time]
+            return field, [*basis.points(), time]
+        return field.function, [*basis.points(), basis.values(extended), time]
 
     def admit(rule: Rule, field: Field, values: Array | None = None) -> Array:
-        if values is None:
-            values = (
-                sample(basis, field) if isinstance(field, Table) else evaluate(*arguments(field))
-            )
+        if values is None and isinstance(field, Table):
+            values = sample(basis, field)
+        elif values is None:
+            function, point = with_arguments(field)
+            values = evaluate(function, *point)
         return admit_coefficient(check, rule, field, values, times)
 
     def slope(rule: Rule, field: Field, axis: int) -> Array:
-        function, *point = arguments(field)
+        function, point = with_arguments(field)
         is_diffusion = rule.status == Status.DIFFUSION
         if isinstance(field, Interpolant):
             secant, smooth = _secant(function, point, basis, axis, is_diffusion)

@@ -1,6 +1,8 @@
-"""Boundary conditions as ghost values: what lies just outside the unknowns of an axis.
+"""Boundary conditions as ghost values: the unknowns that would lie just beyond a wall.
 
-Indices count inwards from the wall, so one rule serves both ends.
+The condition a u + b du/dn = data, written with the axis's stencils, is solved for the ghosts, so
+that each is a sum over the nearest unknowns and the data. Indices count inwards from the wall, so
+one rule serves both ends.
 """
 
 from typing import NamedTuple

@@ -3,18 +3,19 @@
 import abc
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfrac._core.aliases import PyTree
 from jaxfrac._core.numerics import ratio, real, trailing
 from jaxfrac._core.status import Inspector, Status, finite, positive
 from jaxfrac._model.equation import Equation, Side
 from jaxfrac._model.fields import (
     Delta,
     Field,
+    Function,
     Layers,
     Medium,
     Table,
@@ -85,7 +86,7 @@ class CollocatedGrid(eqx.Module):
     def on_walls(
         self, dim: int, fields: Sequence[Field | None], times: Array, inspector: Inspector
     ) -> Array:
-        """Two fields as the data of an axis's walls."""
+        """The data of an axis's two walls, from a field for each. A `Flux` is divided by p."""
         both = []
         for end, (field, side) in enumerate(
             zip(fields, self.equation.sides[dim] or (), strict=True)
@@ -113,8 +114,10 @@ class CollocatedGrid(eqx.Module):
     def flux_coefficients(self) -> list[tuple[Coefficient, ...]]:
         """The diffusion and the velocity, for a reader."""
 
-        def keep(field: Any) -> Coefficient:
-            return field if field is None or field.reads(-1) else self.sample(field, real(0))
+        def keep(field: Field | None) -> Coefficient:
+            if isinstance(field, Function | Medium) and field.reads(-1):
+                return field
+            return None if field is None else self.sample(field, real(0))
 
         return [
             tuple(map(keep, part)) for part in (self.equation.diffusion, self.equation.velocity)
@@ -148,7 +151,7 @@ def refuse_what_needs_volumes(equation: Equation, name: str) -> None:
     def refuse(what: str, cure: str = "") -> None:
         raise ValueError(f"{name} cannot take {what}. Use FiniteVolume(cells){cure}.")
 
-    def has_array(fields: Any) -> bool:
+    def has_array(fields: PyTree) -> bool:
         return any(isinstance(field, Table) and field.reads(0) for field in fields_in(fields))
 
     axes = range(equation.rank)

@@ -1,4 +1,4 @@
-"""Reading a field between its nodes."""
+"""Reading a field between its nodes, by the cubic through the nearest four along each axis."""
 
 import functools
 

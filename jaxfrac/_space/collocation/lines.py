@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfrac._core.numerics import trailing
-from jaxfrac._space.interface import LinearMap
+from jaxfrac._space.interface import Diagonal, LinearMap
 from jaxfrac._space.linear.modes import Modes, cosine_modes, transform
 from jaxfrac._space.linear.tridiagonal import Bands, solve_bands
 
@@ -40,16 +40,14 @@ def modes_of(axis: Axis) -> Modes:
     return Modes(basis, (basis / mass[None, :]).T, bend / mass / axis.spacing**2)
 
 
-def modal_solver(terms: Coefficients, x: Modes, y: Modes) -> LinearMap:
-    """Four products, for constant coefficients and no flow. Such an operator is symmetric."""
+def in_modes(terms: Coefficients, x: Modes, y: Modes) -> Diagonal:
+    """For constant coefficients and no flow. Such an operator is symmetric."""
     p_x, p_y = terms.diffusion[0], terms.diffusion[-1]
-    symbol = terms.shift + p_x * x.rates[:, None] + p_y * y.rates[None, :]
-
-    def solve(rhs: Array) -> Array:
-        amplitudes = transform(transform(rhs, x.analysis, 0), y.analysis, 1) / symbol
-        return transform(transform(amplitudes, x.synthesis, 0), y.synthesis, 1)
-
-    return solve
+    return Diagonal(
+        lambda values: transform(transform(values, x.analysis, 0), y.analysis, 1),
+        lambda amplitudes: transform(transform(amplitudes, x.synthesis, 0), y.synthesis, 1),
+        terms.shift + p_x * x.rates[:, None] + p_y * y.rates[None, :],
+    )
 
 
 def line_solver(

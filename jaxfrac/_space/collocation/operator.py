@@ -8,20 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfrac._core.numerics import scaled
-from jaxfrac._space.interface import LinearMap
+from jaxfrac._space.interface import Diagonal, LinearMap
 from jaxfrac._space.linear.modes import Modes
 from jaxfrac._space.sampling import at_time
 
 from .basis import TensorBasis
 from .block_elimination import solve_by_blocks, stored_numbers
-from .lines import Coefficients, line_solver, modal_solver, modes_of
+from .lines import Coefficients, in_modes, line_solver, modes_of
 
-# Block elimination stands by only where its factors fit in 512 MiB of float64.
+# Block elimination is the fallback only where its factors fit in 512 MiB of float64.
 _LARGEST_FALLBACK = 2**26
 
 
 def fallback_numbers(basis: TensorBasis) -> int:
-    """What block elimination stores, or 0 if it does not stand by."""
+    """What block elimination stores, or 0 if there is no such fallback."""
     numbers = stored_numbers(basis) if basis.rank == 2 else 0
     return numbers if numbers <= _LARGEST_FALLBACK else 0
 
@@ -63,7 +63,7 @@ class CollocatedOperator(eqx.Module):
             terms = terms._replace(diffusion=tuple(p - laplacian for p in terms.diffusion))
         return CollocatedOperator(self.basis, terms, self.modes)
 
-    def at(self, index: Array) -> "CollocatedOperator":
+    def at(self, index: Array | int) -> "CollocatedOperator":
         return CollocatedOperator(
             self.basis, at_time(self.terms, index, self.basis.rank), self.modes
         )
@@ -74,21 +74,31 @@ class CollocatedOperator(eqx.Module):
         return separable and self.basis.axes[0].order == 2
 
     def _decouples(self, axis: int) -> bool:
-        """Whether the modes of this axis do."""
+        """Whether the operator acts on each mode of this axis apart from the others."""
         uniform = all(part.shape[axis] == 1 for part in jax.tree.leaves(self.terms))
         return uniform and self.terms.velocity[axis] is None and self.modes[axis] is not None
 
     def approximate_inverse(self, transposed: bool) -> LinearMap:
         """With its lines along whichever axis suits the operator."""
+        if modal := self._in_modes():
+            return lambda rhs: modal.synthesise(modal.analyse(rhs) / modal.eigenvalues)
         x, y = self.modes[0], self.modes[-1]
-        if x and y and self._decouples(0) and self._decouples(1):
-            return modal_solver(self.terms, x, y)
         if not x or not self._prefers_y_lines():
             return line_solver(self.terms, self.basis.axes[0], y, transposed)
         shift, diffusion, velocity = jax.tree.map(jnp.transpose, self.terms)
         terms = Coefficients(shift, diffusion[::-1], velocity[::-1])
         swapped = line_solver(terms, self.basis.axes[1], x, transposed)
         return lambda rhs: swapped(rhs.T).T
+
+    def diagonal(self) -> Diagonal | None:
+        return self._in_modes() if self.basis.axes[0].order == 2 else None
+
+    def _in_modes(self) -> Diagonal | None:
+        """The second-order scheme, if the modes of both axes diagonalise it."""
+        x, y = self.modes[0], self.modes[-1]
+        if x and y and self._decouples(0) and self._decouples(1):
+            return in_modes(self.terms, x, y)
+        return None
 
     def _prefers_y_lines(self) -> bool:
         if self._decouples(0) or self._decouples(1):
@@ -148,12 +158,15 @@ class PointwiseOperator(CollocatedOperator):
     def shifted(self, shift: Array, laplacian: Array | None = None) -> "PointwiseOperator":
         return PointwiseOperator(self.basis, self.terms._replace(shift=self.shift + shift), ())
 
-    def at(self, index: Array) -> "PointwiseOperator":
+    def at(self, index: Array | int) -> "PointwiseOperator":
         return PointwiseOperator(self.basis, at_time(self.terms, index, self.basis.rank), ())
 
     @property
     def is_separable(self) -> bool:
         return True
+
+    def diagonal(self) -> None:
+        return None
 
     def approximate_inverse(self, transposed: bool) -> LinearMap:
         def coefficients(values: Array) -> Array:

@@ -1,4 +1,8 @@
-"""An axis whose unknowns are the values at the ends of its intervals."""
+"""An axis whose unknowns are the values at the ends of its intervals.
+
+On a wall with a u + b du/dn = data and b != 0, a central difference for du/dn gives the ghost
+u_{-1} = u_1 + 2 h (data - a u_0) / b.
+"""
 
 import jax.numpy as jnp
 import numpy as np

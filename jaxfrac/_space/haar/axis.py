@@ -1,6 +1,8 @@
-"""An axis whose unknowns are the coefficients of quadratic B-splines.
+"""An axis whose unknowns are the coefficients c of quadratic B-splines.
 
-They span the same space as twice-integrated Haar functions, but keep every operator banded.
+They span the same space as twice-integrated Haar functions, but keep every operator banded. At a
+cell's centre u = (c_{i-1} + 6 c_i + c_{i+1}) / 8. At the knot between two cells
+u = (c_i + c_{i+1}) / 2 and u' = (c_{i+1} - c_i) / h, which is where a wall's condition holds.
 """
 
 import jax.numpy as jnp

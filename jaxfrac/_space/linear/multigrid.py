@@ -10,7 +10,7 @@ which compiles several times faster.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -58,7 +58,9 @@ class Multigrid(eqx.Module):
         The measure multiplies rows. `cyclic` is of the first axis; the second always may be.
         """
 
-        def coarsen(fine: tuple[NinePoint, Array], _: None) -> tuple[Any, _Level]:
+        def coarsen(
+            fine: tuple[NinePoint, Array], _: None
+        ) -> tuple[tuple[NinePoint, Array], _Level]:
             system, measure = fine
             total = system.total - system.ties[:, ::2].sum((0, 1))
             bands = Bands(*map(_split, (system.ties[0, 1], total, system.ties[2, 1])))
@@ -109,7 +111,7 @@ def _twice(array: Array) -> Array:
     return jnp.tile(array, 2)
 
 
-def _pull(ties: Array, others: Array, parity: Any) -> Array:
+def _pull(ties: Array, others: Array, parity: Array | int) -> Array:
     """What the values on the lines of the other parity add to the rows of these."""
     rows, lines = others.shape
     columns = (np.arange(lines - 1, 2 * lines, dtype=np.uint32) + parity) % lines
@@ -119,7 +121,11 @@ def _pull(ties: Array, others: Array, parity: Any) -> Array:
 
 
 def _galerkin(system: NinePoint, bands: Bands, measure: Array, cyclic: bool) -> NinePoint:
-    """An odd line's weights are its response to ones on either side, with zeros on the other."""
+    """The coarse operator on the even lines: restriction times `system` times interpolation.
+
+    An odd line is interpolated from its two neighbours. The weights of each are the line's own
+    solution when that neighbour holds ones and the other zeros.
+    """
     (even, odd), totals, measures = map(_split, (system.ties, system.total, measure))
     responses = jax.vmap(
         lambda known: solve_bands(Bands(*(part[1] for part in bands)), known, cyclic, False)

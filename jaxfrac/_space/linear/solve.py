@@ -1,4 +1,8 @@
-"""Solving the linear system of any space's operator."""
+"""Solving A c = rhs for any space's operator A, with zero data on the walls.
+
+A separable operator is inverted directly. Any other is iterated, with its approximate inverse as
+the preconditioner; if that stalls, the operator's fallback takes over.
+"""
 
 import math
 

@@ -1,13 +1,21 @@
-"""Tridiagonal systems along the first axis, batched over the others."""
+"""Tridiagonal systems along the first axis, batched over the others:
+
+    lower_i (c_{i-1} - c_i) + upper_i (c_{i+1} - c_i) + total_i c_i = rhs_i.
+
+A CPU uses Thomas's algorithm, and an accelerator parallel cyclic reduction. A system that wraps
+round is an open one plus a matrix of rank one.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxfrac._core.aliases import ArrayLeaf
 
 Pair = tuple[Array, Array]
 
@@ -38,7 +46,7 @@ class Bands(NamedTuple):
 
 
 def solve_bands(bands: Bands, rhs: Array, cyclic: bool, transposed: bool) -> Array:
-    """It is not meant to be differentiated."""
+    """Solve the system or its transpose. Callers differentiate the system, never this solve."""
     if not cyclic:
         # On a CPU these beat LAPACK: a batch of systems runs in SIMD, and so does the halving of
         # one long system.
@@ -97,11 +105,11 @@ def _reduce_in_parallel(bands: Bands, rhs: Array, transposed: bool) -> Array:
     """
     count = len(rhs)
 
-    def level(system: tuple[Bands, Array], stride: Any) -> tuple[tuple[Bands, Array], None]:
+    def level(system: tuple[Bands, Array], stride: ArrayLeaf) -> tuple[tuple[Bands, Array], None]:
         (lower, total, upper), value = system
         inverse = 1 / (total - lower - upper)
 
-        def scaled_row(part: Array, start: Array) -> Array:
+        def scaled_row(part: Array, start: ArrayLeaf) -> Array:
             # What wraps round is zero, or is multiplied by zero.
             twice = lax.concatenate([part * inverse] * 2, 0)
             return lax.dynamic_slice_in_dim(twice, start, count, allow_negative_indices=False)

@@ -4,7 +4,7 @@ A wall with storage adds a reservoir: one more unknown, which sits on the wall a
 medium.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,19 +16,25 @@ from jaxfrac._model.fields import Function, Table
 from jaxfrac._space.interface import Data
 from jaxfrac._space.sampling import along, mean_power, take
 
+_Fields = TypeVar("_Fields")
+
 
 class Extended(NamedTuple):
+    """The unknowns with the walls' data, which is what the operator acts on."""
+
     c: Array
     data: Data | None
 
 
 class Cells(eqx.Module):
+    """Tuples have an entry for each axis. An `end` is 0 for the low wall and 1 for the high."""
+
     edges: tuple[Array, ...]
     periodic: tuple[bool, ...] = eqx.field(static=True)
-    reservoirs: tuple[tuple[bool, bool], ...] = eqx.field(static=True)
-    radial_power: int = eqx.field(static=True)
-    reaches_axis: bool = eqx.field(static=True)
-    equal: bool = eqx.field(static=True)
+    reservoirs: tuple[tuple[bool, bool], ...] = eqx.field(static=True)  # Whether each wall has one.
+    radial_power: int = eqx.field(static=True)  # Areas across the first axis grow as r**this.
+    reaches_axis: bool = eqx.field(static=True)  # Whether a radius starts at 0.
+    equal: bool = eqx.field(static=True)  # Whether the cells are known to have one width.
 
     @property
     def rank(self) -> int:
@@ -70,6 +76,7 @@ class Cells(eqx.Module):
         return self.edges[axis][-end] + (side if end else -side) * self.rounding_at_wall(axis, end)
 
     def volumes(self, axis: int) -> Array:
+        """One axis's factor in the cells' volumes, without the 2 pi or 4 pi of a round shape."""
         low, high = self.edges[axis][:-1], self.edges[axis][1:]
         return along((high - low) * mean_power(low, high, self.power(axis)), axis, self.rank)
 
@@ -124,7 +131,7 @@ class Cells(eqx.Module):
         """The first or the last layer along an axis."""
         return take(array, -end, None if end else 1, axis - self.rank)
 
-    def as_functions(self, fields: Any) -> Any:
+    def as_functions(self, fields: _Fields) -> _Fields:
         """A pytree of fields, with its arrays on the grid made constant in each cell."""
         return jax.tree.map(
             lambda node: (
@@ -138,6 +145,8 @@ class Cells(eqx.Module):
 
 
 class CellValues(Function):
+    """An array on the grid, as a function that is constant in each cell."""
+
     values: Array
     edges: tuple[Array, ...]
 

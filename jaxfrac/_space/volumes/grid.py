@@ -1,4 +1,11 @@
-"""An equation on finite volumes."""
+"""An equation on finite volumes: its integral over each cell, divided by the cell's volume,
+
+    c d^alpha u + (the net outflow through the faces) / volume + r u = f.
+
+The unknown u stands for the value at the centre, and c, r, f and the initial data are means over
+the cell. `transport.py` gives the flux between two centres, `faces.py` the conductances and walls,
+and `balance.py` the matrix. This file assembles them for the steppers.
+"""
 
 import dataclasses
 
@@ -11,6 +18,7 @@ from jaxfrac._core.status import Inspector, Status, finite
 from jaxfrac._model.equation import Equation
 from jaxfrac._model.fields import ONE, Delta, Field, Table, any_reads, evaluate
 from jaxfrac._space.interface import Data, Snapshot, Start
+from jaxfrac._space.linear.five_point import Plane
 from jaxfrac._space.linear.tridiagonal import Bands
 from jaxfrac._space.sampling import admit_coefficient, aligned, join
 
@@ -19,7 +27,6 @@ from .cells import Cells
 from .faces import Faces, WallRule, faces
 from .operator import VolumeOperator
 from .points import point_density
-from .preconditioner import multigrid_fields
 from .quadrature import PANELS, CellRule, varies
 from .reader import VolumeReader
 from .separable import Diagonalisation, diagonalise
@@ -73,10 +80,10 @@ class VolumeGrid(eqx.Module):
         cells, fields = self.basis, 16 + 3 * self.basis.rank
         if cells.rank != 2 or self._is_separable():
             return fields
-        return fields + multigrid_fields(cells)
+        return fields + Plane(cells.shape, cells.periodic).stored_fields
 
     def _is_separable(self) -> bool:
-        """As far as the equation tells, whatever the stepper."""
+        """Whether every step's operator will be, as far as the equation alone can tell."""
         equation = self.equation
         terms = dataclasses.replace(equation, sources=(), initial=(), initial_rate=None, sides=())
         return not (equation.nonlinear or equation.is_member) and any(
@@ -138,7 +145,7 @@ class VolumeGrid(eqx.Module):
         return Transport(self.basis, (ONE,) * self.basis.rank, (None,) * self.basis.rank, True)
 
     def _unit_faces(self, axis: int, times: Array) -> Faces:
-        """Those of the Laplacian, with no flow through the walls."""
+        """The faces of the Laplacian, with no flow through the walls."""
         return faces(
             self._laplacian, axis, self.equation.sides[axis], times, real(0), None, Inspector()
         )
@@ -195,6 +202,7 @@ class VolumeGrid(eqx.Module):
         return balance(self._laplacian, axis, unit._replace(inflows=tuple(inflows)))
 
     def _is_uniform(self, axis: int) -> bool:
+        """Whether transport along an axis is a multiple of the Laplacian's part along it."""
         pair = self.equation.sides[axis] or ()
         robin = [(side.a, side.b) for side in pair]
         return not (
@@ -211,7 +219,7 @@ class VolumeGrid(eqx.Module):
         return self.basis.with_reservoirs(u, mode="edge")
 
     def snapshot(self, values: Array, data: Data, times: Array) -> Snapshot:
-        """Its walls are `u_wall - u_cell`, for each axis."""
+        """`Snapshot.walls` holds `u_wall - u_cell` at the two ends of each axis."""
         every_face = self._faces(times, values, data, Inspector())
         offsets = [
             self._offsets(axis, values, data[axis], every_face[axis] if every_face else None)
@@ -255,6 +263,6 @@ class VolumeGrid(eqx.Module):
 
 
 def _line_of(cells: Cells, band: Array, axis: int) -> Array:
-    """The mean over the other axes, and over time."""
+    """A band as a vector along one axis: its mean over the other axes, and over time."""
     band = jnp.moveaxis(cells.without_reservoirs(band, but=axis), axis - cells.rank, 0)
     return band.reshape(len(band), -1).mean(1)

@@ -1,4 +1,10 @@
-"""The finite-volume operator: a three-point stencil along each axis, plus a shift."""
+"""The finite-volume operator: a shift, plus a three-point stencil along each axis,
+
+    (A u)_i = shift_i u_i + sum over the axes of
+              lower_i (u_{i-1} - u_i) + upper_i (u_{i+1} - u_i) + total_i u_i - gain_i g,
+
+where g is a wall's data and the gain is zero except beside that wall. See `balance.py`.
+"""
 
 import dataclasses
 import functools
@@ -11,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfrac._core.numerics import leading, real, scaled
-from jaxfrac._space.interface import LinearMap
+from jaxfrac._space.interface import Diagonal, LinearMap
 from jaxfrac._space.linear.bicgstab import bicgstab
 from jaxfrac._space.linear.krylov import finest_tolerance
 from jaxfrac._space.linear.solve import apply
@@ -58,7 +64,7 @@ class VolumeOperator(eqx.Module):
             )
         return dataclasses.replace(self, shift=self.shift + shift, axes=axes, uniform=uniform)
 
-    def at(self, index: Array) -> "VolumeOperator":
+    def at(self, index: Array | int) -> "VolumeOperator":
         parts = self.shift, self.axes, self.curvature
         shift, axes, curvature = at_time(parts, index, self.basis.rank)
         return dataclasses.replace(self, shift=shift, axes=axes, curvature=curvature)
@@ -84,10 +90,17 @@ class VolumeOperator(eqx.Module):
         inverse, is_rounded, *_ = average(self.shift, [axis.bands for axis in self.axes])
 
         def refined(rhs: Array) -> Array:
+            """One step of iterative refinement, since computed eigenvectors lose some digits."""
             c = inverse(rhs)
             return c + inverse(rhs - apply(self, c, transposed))
 
         return refined if is_rounded else inverse
+
+    def diagonal(self) -> Diagonal | None:
+        if not self.axes:
+            return None
+        bands, known = [axis.bands for axis in self.axes], (self.diagonalisations, self.uniform)
+        return separable_inverse(self.basis, self.shift, bands, *known, False).diagonal
 
     @property
     def has_even_rows(self) -> bool:
@@ -97,15 +110,15 @@ class VolumeOperator(eqx.Module):
         if self.basis.rank < 3 or jnp.iscomplexobj(self.shift):
             return None
 
-        def persevere(rhs: Array) -> Array:
-            """In a rough medium the residual must rise before it falls, which this allows."""
+        def by_bicgstab(rhs: Array) -> Array:
+            """In a rough medium the residual must rise before it falls, which Orthomin forbids."""
             inverse, tolerance = self.approximate_inverse(transposed), real(finest_tolerance())
             result = bicgstab(
                 lambda c: apply(self, inverse(c), transposed), rhs, _MOST_PRODUCTS, tolerance
             )
             return inverse(result.solution)
 
-        return persevere
+        return by_bicgstab
 
     @property
     def norm(self) -> Array:
@@ -117,7 +130,7 @@ class VolumeOperator(eqx.Module):
 
     @property
     def least_diffusion(self) -> Array:
-        """As the ratio of this stencil to the Laplacian's. Without that, only its sign is known."""
+        """This stencil over the Laplacian's. If that is not held, only the sign is meaningful."""
         least = [jnp.zeros((), self.shift.dtype)] * (not self.axes)
         for pair in zip(self.axes, self.curvature or self.axes, strict=True):
             own, unit = aligned(*(-part.bands.lower - part.bands.upper for part in pair))

@@ -10,13 +10,11 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxfrac._core.internals import unvmap_any
 from jaxfrac._core.numerics import real
 from jaxfrac._space.interface import LinearMap
-from jaxfrac._space.linear.multigrid import Multigrid, stored_fields
-from jaxfrac._space.linear.nine_point import NinePoint
+from jaxfrac._space.linear.five_point import FivePoint, Plane
 from jaxfrac._space.linear.tridiagonal import Bands
 
 from .balance import AxisBalance
@@ -47,25 +45,17 @@ def precondition(
 
     if cells.rank != 2:
         return cheap
-    # One answer for a whole batch, or vmap would take both ways.
-    is_far, line = unvmap_any(_is_far(cells, *terms, averaged)), _line_axis(cells)
 
-    def build() -> Multigrid:
-        system = _nine_point(cells, shift, axes)
-        measure, rows = cells.volumes(1 - line), axes[1 - line].row_scale
-        measure = cells.with_reservoirs(measure, mode="edge") * (1 if rows is None else rows)
-        measure = _on_lines(cells, measure).astype(system.total.dtype)
-        return _hierarchy(system, measure, cells.periodic[line], transposed)
+    def system() -> FivePoint:
+        measures = [
+            cells.with_reservoirs(cells.volumes(k), mode="edge")
+            * (1 if axis.row_scale is None else axis.row_scale)
+            for k, axis in enumerate(axes)
+        ]
+        return FivePoint(shift, [axis.bands for axis in axes], measures)
 
-    def blank() -> Multigrid:
-        return jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), jax.eval_shape(build))
-
-    cycle = lax.cond(is_far, build, blank)
-
-    def sure(rhs: Array) -> Array:
-        return _on_lines(cells, _run(cycle, _on_lines(cells, rhs)), back=True)
-
-    return lambda rhs: lax.cond(is_far, sure, cheap, rhs)
+    is_far = _is_far(cells, *terms, averaged)
+    return Plane(cells.shape, cells.periodic).multigrid_if(is_far, system, cheap, transposed)
 
 
 def conserving(cells: Cells, shift: Array, inverse: LinearMap, transposed: bool) -> LinearMap:
@@ -92,38 +82,12 @@ def conserving(cells: Cells, shift: Array, inverse: LinearMap, transposed: bool)
     return corrected
 
 
-# So that they are traced once, however many solves a program holds.
-_hierarchy = jax.jit(Multigrid.of, static_argnums=(2, 3))
-_run = jax.jit(Multigrid.__call__)
-
-
-def multigrid_fields(cells: Cells) -> int:
-    return stored_fields(cells.shape[1 - _line_axis(cells)]) if cells.rank == 2 else 0
-
-
-def _line_axis(cells: Cells) -> int:
-    """Lines are best long, and not periodic."""
-    return max(range(2), key=lambda axis: (not cells.periodic[axis], cells.shape[axis]))
-
-
-def _on_lines(cells: Cells, array: Array, back: bool = False) -> Array:
-    """With the line axis first."""
-    array = array if back else jnp.broadcast_to(array, cells.shape)
-    return array.T if _line_axis(cells) else array
-
-
-def _nine_point(cells: Cells, shift: Array, axes: Sequence[AxisBalance]) -> NinePoint:
-    along, across = axes[_line_axis(cells)].bands, axes[1 - _line_axis(cells)].bands
-    total = shift + along.total + across.total
-    parts = total, along.lower, along.upper, across.lower, across.upper
-    total, before, after, below, above = (_on_lines(cells, a).astype(total.dtype) for a in parts)
-    zero = jnp.zeros_like(total)
-    ties = jnp.stack([zero, before, zero, below, zero, above, zero, after, zero])
-    return NinePoint(total, ties.reshape(3, 3, *total.shape))
-
-
 def _is_far(cells: Cells, shift: Array, bands: Sequence[Bands], averaged: Structured) -> Array:
-    """Compares the roughest mode along each axis, the smoothest, and the one most moved by flow."""
+    """Whether the averaged operator would precondition this one badly.
+
+    In each cell, the two operators' symbols are compared at the smoothest mode, at the roughest
+    along each axis, and at the one that a flow moves most.
+    """
     pairs = list(zip(bands, averaged.bands, strict=True))
     lines = zip(averaged.bands, cells.shape, strict=True)
     smoothest = jnp.minimum(*(_coupling(mean) * (math.pi / n) ** 2 / 2 for mean, n in lines))

@@ -1,12 +1,18 @@
-"""Gauss's rule on cells and between nodes, split wherever a field is known to jump."""
+"""Gauss's rule on cells and between nodes, split wherever a field is known to jump.
+
+The integral of f r**power over an interval is a sum over the pieces between the jumps. Each piece
+is cut into equal panels with two Gauss points each, so a `Piecewise` is integrated exactly, and the
+result is differentiable in the places of its jumps.
+"""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfrac._core.aliases import PyTree
 from jaxfrac._core.numerics import epsilon, leading, ratio, real, trailing
 from jaxfrac._model.fields import Function, Medium, fields_in
 from jaxfrac._space.sampling import mean_power
@@ -17,17 +23,17 @@ from .cells import Cells
 PANELS = (1, 16, 2, 1)
 
 
-def functions_in(fields: Any) -> list[Function]:
+def _functions_in(fields: PyTree) -> list[Function]:
     found = [part.function if isinstance(part, Medium) else part for part in fields_in(fields)]
     return [part for part in found if isinstance(part, Function)]
 
 
-def varies(fields: Any, axis: int) -> bool:
-    return any(function.reads(axis) for function in functions_in(fields))
+def varies(fields: PyTree, axis: int) -> bool:
+    return any(function.reads(axis) for function in _functions_in(fields))
 
 
-def jumps(fields: Any, axis: int) -> list[Array]:
-    return [real(edges) for function in functions_in(fields) for edges in function.jumps(axis)]
+def jumps(fields: PyTree, axis: int) -> list[Array]:
+    return [real(edges) for function in _functions_in(fields) for edges in function.jumps(axis)]
 
 
 def gauss_rule(
@@ -75,7 +81,7 @@ class CellRule(NamedTuple):
     weights: tuple[Array, ...]
 
     @staticmethod
-    def of(cells: Cells, fields: Any, panels: int, across: int | None = None) -> "CellRule":
+    def of(cells: Cells, fields: PyTree, panels: int, across: int | None = None) -> "CellRule":
         """For means over the cells, or over their faces `across` one axis."""
         point, weights = [], []
         for axis, edges in enumerate(cells.edges):

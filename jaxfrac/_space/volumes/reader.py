@@ -1,4 +1,13 @@
-"""Reading a finite-volume solution, to second order up to a wall and beside a jump."""
+"""Reading a finite-volume solution, to second order up to a wall and beside a jump.
+
+The nodes are the cells' centres and the walls, where u is the cell's value plus a stored offset.
+Along each axis, between the nodes a and b round a point x,
+
+    u(x) = u_a + (u_b - u_a) R(a, x) / R(a, b),    R(a, x) = integral from a to x of dr / (p area),
+
+which is exact for steady diffusion through layers. Area times flux is taken from the cell's two
+faces, and is linear in the volume between them.
+"""
 
 from collections.abc import Sequence
 
@@ -35,6 +44,7 @@ class VolumeReader(eqx.Module):
         return [cells.nodes(axis) for axis in range(cells.rank)]
 
     def _at_nodes(self, rows: Snapshot) -> Array:
+        """u at the centres, on the walls and in the corners."""
         cells, values = self.transport.cells, rows.u
         for axis, offsets in enumerate(rows.walls):
             dim = axis - cells.rank
@@ -82,7 +92,6 @@ class VolumeReader(eqx.Module):
     def flux(
         self, rows: Snapshot, in_time: Stencil, position: Sequence[Array], time: Array
     ) -> tuple[Array, ...]:
-        """From what passes the two faces of the cell, on the line through the position."""
         transport, cells = self.transport, self.transport.cells
         values, stencils = self._at_nodes(rows), self._stencils(position, time)
         u, components = gather(values, [in_time, *stencils]), []

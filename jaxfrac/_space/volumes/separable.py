@@ -1,7 +1,12 @@
 """The structured solve: modes along all axes but one, and tridiagonal systems along that one.
 
-It is exact when nothing flows or varies except along that axis, as in layers and round a well.
-Otherwise it solves the problem averaged over the other axes, which preconditions an iteration.
+If the operator is shift(x) + T_x + p(x) L_y, where T_x is tridiagonal and minus the Laplacian L_y
+along y has the eigenvalues rate_k, then the amplitude of each mode k solves
+
+    (shift(x) + T_x + p(x) rate_k) u_k(x) = r_k(x),
+
+and likewise with a third axis. That is exact when nothing flows or varies except along x, as in
+layers and round a well. Any other operator is first averaged over y, to precondition an iteration.
 """
 
 from collections.abc import Sequence
@@ -11,7 +16,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfrac._space.interface import LinearMap
+from jaxfrac._space.interface import Diagonal, LinearMap
 from jaxfrac._space.linear.modes import Modes, cosine_modes, transform
 from jaxfrac._space.linear.tridiagonal import Bands, solve_bands
 from jaxfrac._space.sampling import along
@@ -20,10 +25,10 @@ from .cells import Cells
 
 
 class Diagonalisation(eqx.Module):
-    """Of one axis's part of the Laplacian."""
+    """The eigenvectors and eigenvalues of one axis's part of minus the Laplacian."""
 
     modes: Modes
-    bands: Bands  # Against which a diffusion is measured.
+    bands: Bands  # That part itself. A stencil divided by it is a mean diffusion.
     is_exact: bool = eqx.field(static=True)  # Cosines, and not an eigenvalue solver's vectors.
 
 
@@ -61,6 +66,7 @@ class Structured(NamedTuple):
     # The operator that it inverts.
     shift: Array
     bands: Sequence[Bands]
+    diagonal: Diagonal | None  # If modes serve along every axis.
 
 
 def separable_inverse(
@@ -93,18 +99,25 @@ def separable_inverse(
         solution = solve_bands(system, jnp.moveaxis(rhs, line, 0), cells.periodic[line], transposed)
         return jnp.moveaxis(solution, 0, line)
 
-    def inverse(rhs: Array) -> Array:
+    def analyse(values: Array) -> Array:
         for axis in others:
             analysis, synthesis, _ = diagonalisations[axis].modes
-            rhs = transform(rhs, synthesis.T if transposed else analysis, axis)
-        solution = along_line(rhs)
-        for axis in others:
-            analysis, synthesis, _ = diagonalisations[axis].modes
-            solution = transform(solution, analysis.T if transposed else synthesis, axis)
-        return solution
+            values = transform(values, synthesis.T if transposed else analysis, axis)
+        return values
 
-    is_rounded = not all(diagonalisations[axis].is_exact for axis in others)
-    return Structured(inverse, is_rounded, mean(shift), averaged)
+    def synthesise(amplitudes: Array) -> Array:
+        for axis in others:
+            analysis, synthesis, _ = diagonalisations[axis].modes
+            amplitudes = transform(amplitudes, analysis.T if transposed else synthesis, axis)
+        return amplitudes
+
+    return Structured(
+        inverse=lambda rhs: synthesise(along_line(analyse(rhs))),
+        is_rounded=not all(diagonalisations[axis].is_exact for axis in others),
+        shift=mean(shift),
+        bands=averaged,
+        diagonal=Diagonal(analyse, synthesise, symbol) if line is None else None,
+    )
 
 
 def _line_axis(
@@ -116,7 +129,7 @@ def _line_axis(
     """The axis that its modes would serve worst, or None if cosines serve all."""
     if cells.rank == 1:
         return 0
-    faults = [
+    obstacles = [
         (
             any(cells.reservoirs[k]),
             not decoupled[k],
@@ -125,5 +138,5 @@ def _line_axis(
         )
         for k in range(cells.rank)
     ]
-    worst = max(range(cells.rank), key=lambda axis: (faults[axis], cells.counts[axis]))
-    return worst if any(faults[worst]) else None
+    worst = max(range(cells.rank), key=lambda axis: (obstacles[axis], cells.counts[axis]))
+    return worst if any(obstacles[worst]) else None
