@@ -5,7 +5,6 @@ from collections.abc import Hashable, Sequence
 
 import equinox as eqx
 import numpy as np
-from jax import Array
 
 from jaxfrac._core.aliases import ArrayLeaf, PyTree
 from jaxfrac._core.arguments import Absent
@@ -26,8 +25,8 @@ from .fields import (
     fields_in,
     nodes_of_kind,
 )
-from .media import AXES
-from .problem import GEOMETRIES, Problem, as_tuple
+from .media import AXES, Nonlinear, Point
+from .problem import GEOMETRIES, Domain, OptionalField, Points, Problem, as_tuple
 from .recording import to_coefficient, to_field
 from .system import System
 from .terms.interface import Structure, Term
@@ -55,7 +54,7 @@ _SEALED = Side(b=ONE)
 
 
 class Equation(Record):
-    domain: tuple[tuple[ArrayLeaf, ArrayLeaf], ...]
+    domain: Domain
     # The volume element is r**radial_power dr along the first axis.
     radial_power: int = eqx.field(static=True)
     conservative: bool = eqx.field(static=True)
@@ -164,13 +163,13 @@ class Model(Record):
         ]
 
     @property
-    def jump_times(self) -> list[Array]:
+    def jump_times(self) -> list[ArrayLeaf]:
         """Arrays of the times at which the data are known to jump."""
         timed = [member.functions_of_time for member in self.members]
         return [layers.edges.ravel() for layers in nodes_of_kind(timed, Layers)]
 
     @property
-    def kink_times(self) -> list[Array]:
+    def kink_times(self) -> list[ArrayLeaf]:
         timed = [member.functions_of_time for member in self.members]
         return [table.nodes[0].ravel() for table in nodes_of_kind(timed, Interpolant)]
 
@@ -211,11 +210,15 @@ def state_model(problem: Problem | System) -> Model:
 def _state_equation(problem: Problem) -> Equation:
     point = AXES[: len(problem.domain)]
 
-    def each(name: str, value: object, *further: str) -> tuple[Field, ...]:
-        parts = [to_field(name, part, (*point, *further)) for part in as_tuple(value)]
+    def each(
+        name: str, value: OptionalField | Points | tuple[OptionalField, ...], *further: str
+    ) -> tuple[Field, ...]:
+        given: tuple[OptionalField | Point, ...] = as_tuple(value)
+        parts = [to_field(name, part, (*point, *further)) for part in given]
         deltas = Delta.joined([part for part in parts if isinstance(part, Delta)])
         return deltas or tuple(part for part in parts if part is not None)
 
+    diffusion: tuple[OptionalField | Nonlinear, ...] = as_tuple(problem.diffusion)
     velocity = problem.velocity
     velocity = velocity if isinstance(velocity, tuple) else (velocity,) * len(point)
     equation = Equation(
@@ -224,7 +227,7 @@ def _state_equation(problem: Problem) -> Equation:
         conservative=problem.conservative,
         orders=each("alpha", problem.alpha),
         capacities=each("capacity", problem.capacity),
-        diffusion=tuple(to_coefficient("diffusion", p, point) for p in as_tuple(problem.diffusion)),
+        diffusion=tuple(to_coefficient("diffusion", p, point) for p in diffusion),
         velocity=tuple(to_coefficient("velocity", q, point) for q in velocity),
         reaction=to_coefficient("reaction", problem.reaction, point),
         sources=each("source", problem.source, "t"),

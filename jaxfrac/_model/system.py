@@ -58,4 +58,6 @@ def _same_region(one: Problem, other: Problem) -> bool:
     if one.geometry != other.geometry or len(one.domain) != len(other.domain):
         return False
     domains = one.domain, other.domain
-    return is_traced(domains) or np.allclose(one.domain, other.domain, rtol=1e-6, atol=0)
+    return is_traced(domains) or np.allclose(
+        np.array(one.domain), np.array(other.domain), rtol=1e-6, atol=0
+    )

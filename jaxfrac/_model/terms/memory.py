@@ -17,7 +17,7 @@ from jaxfrac._core.aliases import ArrayLeaf
 from jaxfrac._core.arguments import Absent
 from jaxfrac._core.numerics import real, scaled
 from jaxfrac._core.status import Inspector, Status, finite
-from jaxfrac._model.fields import Field, Formula, separate
+from jaxfrac._model.fields import Field, Formula, Function, separate
 from jaxfrac._model.media import Gridded, Nonlinear, Piecewise
 from jaxfrac._model.problem import Memory
 from jaxfrac._model.recording import to_field, to_formula
@@ -38,6 +38,7 @@ class Kernel(eqx.Module):
     def of(term: Memory, point: Sequence[str]) -> "Kernel":
         function = to_field("kernel", term.kernel, (*point, "lag"))
         if isinstance(term.kernel, Piecewise | Gridded):
+            assert isinstance(function, Function)
             table = function
             function = to_formula("kernel", lambda *at: table(*at), (*point, "lag"))
         medium = None
@@ -47,7 +48,7 @@ class Kernel(eqx.Module):
             function,
             to_field("weight", term.weight, point),
             None if isinstance(term.singularity, Absent) else term.singularity,
-            medium is None and term.acts_on == "laplacian",
+            isinstance(term.acts_on, str) and term.acts_on == "laplacian",
             medium,
         )
 
@@ -61,6 +62,7 @@ class Kernel(eqx.Module):
     def sampled(self, sample: Callable[..., Array], inspector: Inspector) -> "MemoryTerm":
         """`sample(field, *lag)` gives a field's values on the grid."""
         in_space, in_lag = separate(self.function)
+        assert in_lag is None or isinstance(in_lag, Formula)
         factor = inspector.admit(finite(Status.WEIGHT), sample(self.weight))
         factor *= inspector.admit(finite(Status.KERNEL), sample(in_space, real(0)))
         theta = None

@@ -51,7 +51,7 @@ class ElementOperator(eqx.Module):
             weight = leading(laplacian, self.basis.rank) + (0 if weight is None else weight)
         return dataclasses.replace(self, shift=self.shift + shift, weight=weight)
 
-    def at(self, index: Array) -> "ElementOperator":
+    def at(self, index: Array | int) -> "ElementOperator":
         rank = self.basis.rank
         lines, curvature = at_time((self.lines, self.curvature), index, rank + 1)
         shift = at_time(self.shift, index, rank)

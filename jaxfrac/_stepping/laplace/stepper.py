@@ -43,7 +43,7 @@ _MOST_BOOST = 9
 
 class LaplaceStepper(Record):
     time: Laplace
-    breaks: list[Array]  # The times at which the data jump.
+    breaks: list[ArrayLeaf]  # The times at which the data jump.
     solver: LinearSolver
     nodes: int = eqx.field(static=True)
     boost: int = eqx.field(static=True, default=1)
