@@ -134,7 +134,7 @@ class ElementGrid(eqx.Module):
         u, walls = self.expand(c, data), []
         for axis, own in enumerate(self._transports):
             shape = (1, *mesh.sizes[:axis], 2 * mesh.counts[axis], *mesh.sizes[axis + 1 :])
-            walls.append(jnp.zeros(shape, c.dtype) if own.diffusion or own.velocity else None)
+            walls.append(jnp.zeros(shape, c.dtype) if own.diffusion else None)
         return Start(c, data, Snapshot(u, tuple(walls)))
 
     def _initial(self, field: Field) -> Array:
@@ -208,7 +208,7 @@ class ElementGrid(eqx.Module):
         deltas = [f for f in (*equation.sources, *equation.initial) if isinstance(f, Delta)]
         walls: list[Array | None] = []
         for axis, line in enumerate(self._lines(times, values, data, Inspector())):
-            if line is None:
+            if line is None or not equation.diffusion_along(axis):  # Then u need not be continuous.
                 walls.append(None)
                 continue
             profile, offsets = on_lines(mesh, axis, line, values, data[axis])

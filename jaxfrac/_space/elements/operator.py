@@ -1,6 +1,7 @@
 """The operator on elements: a `Line` along each axis, plus a shift."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfrac._core.numerics import leading, real
-from jaxfrac._space.interface import LinearMap
+from jaxfrac._space.interface import Diagonal, LinearMap
 from jaxfrac._space.linear.bicgstab import bicgstab
 from jaxfrac._space.linear.krylov import finest_tolerance
 from jaxfrac._space.linear.modes import Modes
@@ -18,7 +19,7 @@ from jaxfrac._space.sampling import at_time
 from .line import EdgeRule, Line, Profile
 from .mesh import Extended, Mesh, broadcasting
 from .preconditioner import precondition
-from .separable import decoupled_axes, direct_axis, separable_inverse
+from .separable import along_axes, decoupled_axes, direct_axis, mean_symbol, separable_inverse
 
 Lines = tuple[Line | None, ...]  # None along an axis with no transport.
 _MOST_PRODUCTS = 2000
@@ -100,6 +101,23 @@ class ElementOperator(eqx.Module):
         if self.is_separable:
             return inverse
         return precondition(mesh, self.shift, lines, direct, inverse, transposed)
+
+    @broadcasting
+    def diagonal(self) -> Diagonal | None:
+        mesh = self.basis
+        is_decoupled = self.weight is None and all(
+            decoupled_axes(self.shift, self.lines, self.uniform)
+        )
+        if not (self.modes and is_decoupled):
+            return None
+        axes = range(mesh.rank)
+        return Diagonal(
+            analyse=functools.partial(along_axes, {k: self.modes[k].analysis for k in axes}),
+            synthesise=functools.partial(along_axes, {k: self.modes[k].synthesis for k in axes}),
+            eigenvalues=jnp.broadcast_to(
+                mean_symbol(mesh, self.shift, self.lines, self.modes, axes), mesh.shape
+            ),
+        )
 
     @property
     def has_even_rows(self) -> bool:

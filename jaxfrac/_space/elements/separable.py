@@ -4,7 +4,7 @@ It is exact when nothing flows or varies except along that axis, as in layers an
 Otherwise it solves the problem averaged over the other axes, which preconditions an iteration.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxfrac._core.numerics import leading
 from jaxfrac._space.interface import LinearMap
-from jaxfrac._space.linear.modes import Modes, transform
+from jaxfrac._space.linear.modes import FourierMatrix, Modes, transform
 from jaxfrac._space.sampling import along
 
 from .condensation import Condensed
@@ -51,30 +51,39 @@ def separable_inverse(
     direct: int | None,
     transposed: bool,
 ) -> LinearMap:
-    others = tuple(axis for axis in range(mesh.rank) if axis != direct)
+    others = [axis for axis in range(mesh.rank) if axis != direct]
+    symbol = mean_symbol(mesh, shift, lines, modes, others)
+    between = _along_lines(mesh, direct, lines, symbol, transposed)
+    into = {k: modes[k].synthesis.T if transposed else modes[k].analysis for k in others}
+    back = {k: modes[k].analysis.T if transposed else modes[k].synthesis for k in others}
+    return lambda rhs: along_axes(back, between(along_axes(into, rhs)))
+
+
+def mean_symbol(
+    mesh: Mesh,
+    shift: Array,
+    lines: Sequence[Line | None],
+    modes: Sequence[Modes],
+    axes: Sequence[int],
+) -> Array:
+    """The shift and the transport along these axes, averaged over them, for each of their modes."""
 
     def mean(array: Array) -> Array:
-        return array.mean(others, keepdims=True) if others else array
+        return array.mean(tuple(axes), keepdims=True) if axes else array
 
     symbol = mean(shift)
-    for axis in others:
+    for axis in axes:
         if (line := lines[axis]) is not None:
             diffusion = mesh.to_grid(line.diffusion.mean((-2, -1), keepdims=True), axis)
             diffusion = mean(mesh.with_reservoirs(diffusion))
             symbol += diffusion * along(modes[axis].rates, axis, mesh.rank)
-    between = _along_lines(mesh, direct, lines, symbol, transposed)
+    return symbol
 
-    def inverse(rhs: Array) -> Array:
-        for axis in others:
-            analysis, synthesis, _ = modes[axis]
-            rhs = transform(rhs, synthesis.T if transposed else analysis, axis)
-        solution = between(rhs)
-        for axis in others:
-            analysis, synthesis, _ = modes[axis]
-            solution = transform(solution, analysis.T if transposed else synthesis, axis)
-        return solution
 
-    return inverse
+def along_axes(matrices: Mapping[int, Array | FourierMatrix], array: Array) -> Array:
+    for axis, matrix in matrices.items():
+        array = transform(array, matrix, axis)
+    return array
 
 
 def _along_lines(
