@@ -7,7 +7,7 @@ so a trace is never reused at another resolution.
 
 import dataclasses
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,6 +15,7 @@ import jax
 
 if TYPE_CHECKING:
     from .refinement import SolveLog
+    from .solution import Solution, SystemSolution
 
 
 class Diagnostic(NamedTuple):
@@ -32,6 +33,10 @@ class SolveContext:
     log: "SolveLog | None" = None  # If given, the solves are listed there, and not refined.
     # If given, it gains the diagnostics of each solve, which then does not warn.
     diagnostics: list[tuple[Diagnostic, ...]] | None = dataclasses.field(
+        default=None, compare=False
+    )
+    # If given, `solve(problem, t_end, **options)` is handed over to it, and makes no plan itself.
+    planner: "Callable[..., Solution | SystemSolution] | None" = dataclasses.field(
         default=None, compare=False
     )
 
