@@ -65,13 +65,13 @@ def test_a_jump_in_the_diffusion_is_seen_however_it_is_stated(p):
 
 @on_every_space
 def test_a_barrier_that_the_grid_passes_over_warns(space):
-    def slab(p):
-        return line(diffusion=p, conservative=True), TIME, space
+    def slab(p, **walls):
+        return line(diffusion=p, conservative=True, **walls), TIME, space
 
     barrier = slab(lambda x: 1 - 0.9999 * jnp.exp(-(((x - 0.5038) / 1e-4) ** 8)))
     assert_warns("resolve the diffusion.*Piecewise", *barrier)
     assert_quiet(*slab(layers(0.03)))
-    assert_quiet(*slab(lambda x: x * (1 - x) + 1e-9))
+    assert_quiet(*slab(lambda x: x * (1 - x) + 1e-9, boundary=jf.Flux()))
 
 
 def test_an_inclusion_is_seen_in_2d():

@@ -1,4 +1,6 @@
-"""What an iterated solve owes its answer: its mass, and its digits in float32."""
+"""What a solve conserves, and the digits that an iteration keeps in float32."""
+
+import math
 
 import jax
 import jax.numpy as jnp
@@ -47,3 +49,20 @@ def test_float32_keeps_its_digits_after_a_rough_start(space):
     with jax.enable_x64(False):
         single = np.asarray(jf.solve(problem, jf.Graded(1.0, 32), space).u)
     assert abs(single - double).max() < 3e-5
+
+
+@pytest.mark.sweep
+def test_an_order_that_varies_conserves_a_fractional_integral_and_not_mass():
+    orders, start = (0.9, 0.4), jf.Piecewise([0.5], [2.0, 0.0])
+    fields = {"initial": start, "boundary": jf.Flux(), "conservative": True}
+    problem = jf.Problem((0, 1), jf.Piecewise([0.5], orders), **fields)
+    t = 10 * np.linspace(0, 1, 2001) ** 3
+    u = np.asarray(jf.solve(problem, jf.Adaptive(10.0), jf.FiniteVolume(40), save_at=t).u)
+    gains = (u - u[:1]).reshape(len(t), 2, 20).sum(2).T / 40
+    # I^(1 - alpha) at t = 10, of the line through each half's gains.
+    left, right = (
+        np.diff(gain) / np.diff(t) @ -np.diff((10 - t) ** (2 - alpha)) / math.gamma(3 - alpha)
+        for gain, alpha in zip(gains, orders, strict=True)
+    )
+    assert abs(left + right) < 1e-4 * abs(left)
+    assert abs(u[-1].mean() - 0.347) < 1e-3
