@@ -204,3 +204,28 @@ def test_a_solve_and_its_reading_export_for_cuda():
         return jf.solve(problem, jf.Graded(1.0, 2), jf.Elements(2, degree=2)).flux(0.2, 0.3, 1.0)
 
     assert jax.export.export(jax.jit(value), platforms=["cuda"])(1.0).platforms == ("cuda",)
+
+
+@pytest.mark.sweep
+def test_a_reverse_gradient_through_multigrid_with_reservoirs_on_both_axes():
+    """All of the mass stays, in the medium or in a reservoir, so u tends to a known level."""
+
+    def level(storage):
+        walls = {"left": jf.Flux(storage=storage), "top": jf.Flux(storage=0.25)}
+        problem = jf.Problem(
+            SQUARE, 1.0, diffusion=lambda x, y: 1 + 50 * x * y, initial=jf.Point((0.3, 0.4), 2.0),
+            boundary=walls | {"right": jf.Flux(), "bottom": jf.Flux()}, conservative=True,
+        )  # fmt: skip
+        space = jf.Elements(edges=([0, 1e-6, 0.5, 1], [0, 0.5, 1]), degree=3)
+        return jf.solve(problem, jf.Laplace(10.0, 1e-8), space, save_at=10.0)(0.7, 0.2, 10.0)
+
+    value, slope = jax.value_and_grad(level)(0.5)
+    assert_close(value, 2 / 1.75, 1e-7)
+    assert_close(slope, -2 / 1.75**2, 1e-6)
+
+
+@pytest.mark.sweep
+def test_iterations_do_not_grow_with_the_grid_in_3d():
+    problem = jf.Problem([(0, 1)] * 3, 1.0, diffusion=lambda x, y, z: 1 + 3 * x * y * z)
+    coarse, fine = (iterations(problem, jf.Elements(cells, degree=3)) for cells in (2, 6))
+    assert coarse < 30 and fine <= coarse + 5
