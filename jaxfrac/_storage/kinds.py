@@ -33,7 +33,7 @@ from jaxfrac._space.volumes.space import FiniteVolume
 from jaxfrac._space.volumes.transport import Transport
 from jaxfrac._stepping.laplace.laplace import Laplace
 from jaxfrac._stepping.laplace.series import FilteredSeries
-from jaxfrac._stepping.laplace.trajectory import ContourSum
+from jaxfrac._stepping.laplace.trajectory import ContourSum, ContourWeights
 from jaxfrac._stepping.meshes.graded import Graded, GradedMesh
 from jaxfrac._stepping.meshes.steps import NodeMesh, Steps
 from jaxfrac._stepping.radau.adaptive import Adaptive
@@ -95,6 +95,7 @@ KINDS: dict[str, type] = {
     "Adaptive": Adaptive,
     "Laplace": Laplace,
     "ContourSum": ContourSum,
+    "ContourWeights": ContourWeights,
     "FilteredSeries": FilteredSeries,
     "GradedMesh": GradedMesh,
     "NodeMesh": NodeMesh,

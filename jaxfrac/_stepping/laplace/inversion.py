@@ -11,8 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfrac._core.numerics import epsilon, real
+from jaxfrac._core.status import Inspector, Status
 
 from .contour import Contour
+from .modes import InModes
 from .transform import Solved, Transform, solve
 
 # The contour moves in steps of this over t_end, this many times at most.
@@ -26,15 +28,33 @@ class Attempt(NamedTuple):
     outgrows_errors: Array
 
 
-def solve_unchecked(transform: Transform, contour: Contour) -> Attempt:
+class Inversion(NamedTuple):
+    contour: Contour
+    attempt: Attempt
+    in_modes: InModes | None = None
+
+    def inspect(self, rtol: Array, exponent: Array, inspector: Inspector) -> None:
+        """`exponent` is the one that the contour was to meet."""
+        _, (unknowns, converged, rounding), encloses_poles, outgrows_errors = self.attempt
+        inspector.require(rounding <= rtol, Status.PRECISION)
+        inspector.require(converged, Status.LINEAR_SOLVER)
+        values = [self.in_modes.amplitudes] if self.in_modes else unknowns
+        is_finite = jnp.stack([jnp.isfinite(part).all() for part in values]).all()
+        is_fine = self.contour.exponent >= jnp.minimum(exponent - 0.1, jnp.log(1e3 / rtol))
+        inspector.require(is_finite & is_fine & encloses_poles & outgrows_errors, Status.CONTOUR)
+
+
+def solve_unchecked(transform: Transform, contour: Contour) -> Inversion:
     """For a self-adjoint, dissipative problem, whose poles are all on the negative axis."""
-    solved = solve(*transform.system(contour.nodes), transform.tolerance)
-    return Attempt(real(0), solved, jnp.bool_(True), jnp.bool_(True))
+    s, yes = contour.nodes, jnp.bool_(True)
+    in_modes = InModes.of(transform, s)
+    solved = in_modes.solved if in_modes else solve(*transform.system(s), transform.tolerance)
+    return Inversion(contour, Attempt(real(0), solved, yes, yes), in_modes)
 
 
 def solve_checked(
     transform: Transform, contour: Contour, rtol: Array, t_end: Array, growth: Array
-) -> Attempt:
+) -> Inversion:
     """Move the contour right until it encloses the poles, or has passed the bound on `growth`."""
     error = jnp.maximum(jnp.exp(-contour.exponent), epsilon())
 
@@ -65,9 +85,8 @@ def solve_checked(
     shapes = [(len(g.initial), len(contour.nodes), *g.initial.shape[1:]) for g in transform.inputs]
     blank = tuple(jnp.zeros(shape, contour.nodes.dtype) for shape in shapes)
     no, yes = jnp.bool_(False), jnp.bool_(True)
-    return lax.while_loop(
-        should_move, attempt, Attempt(real(-1), Solved(blank, yes, real(0)), no, no)
-    )
+    first = Attempt(real(-1), Solved(blank, yes, real(0)), no, no)
+    return Inversion(contour, lax.while_loop(should_move, attempt, first))
 
 
 def null_error(rtol: Array) -> Array:

@@ -65,7 +65,7 @@ def nodes(time: Laplace, model: Model, save_at: ArrayLeaf | None) -> int:
         opening = min(opening, _OPENING_FOR_WAVES)
     asked = (time.nodes or 0) * (math.log10(span) + 1)
     # A few sizes, so that nearby times and tolerances share a compiled program.
-    return 8 * math.ceil(max(nodes_needed(wanted, opening, fastest), asked) / 8)
+    return 4 * math.ceil(max(nodes_needed(wanted, opening, fastest), asked) / 4)
 
 
 def _span(time: Laplace, model: Model, save_at: ArrayLeaf | None) -> float:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxfrac._core.aliases import ArrayLeaf
 from jaxfrac._core.arguments import known
 from jaxfrac._core.containment import unless_failed
-from jaxfrac._core.numerics import dot, epsilon, real, single_precision, zero_unless
+from jaxfrac._core.numerics import dot, epsilon, real, single_precision, trailing, zero_unless
 from jaxfrac._core.pytrees import Record
 from jaxfrac._core.status import Inspector, Status, positive
 from jaxfrac._model.equation import Model
@@ -28,11 +28,11 @@ from jaxfrac._stepping.saved import admit_save_at
 
 from . import sizing
 from .contour import Contour, least_reach
-from .inversion import null_error, solve_checked, solve_unchecked
+from .inversion import Inversion, null_error, solve_checked, solve_unchecked
 from .laplace import LEAST_RTOL, RTOL, Laplace
 from .poles import pole_radii
 from .series import separate_inputs
-from .trajectory import ContourSum, time_since_jump
+from .trajectory import ContourSum, ContourWeights, time_since_jump
 from .transform import Transform, as_solution
 
 # Without save_at, u is saved at 0 and at these shares of the run, in log and in linear spacing.
@@ -109,62 +109,44 @@ class LaplaceStepper(Record):
         selectors, series = separate_inputs(model, t_end)
         members = Members.build(selectors, space, t_end, inspector)
         inputs = sum(part.times.shape[1] for part in series)
-        is_checked = sizing.may_have_other_poles(model)
-        own = {
-            "the transform; lower Laplace's nodes, or use Adaptive": 6
-            * count
-            * (inputs + is_checked)
-        }
+        is_probed = sizing.may_have_other_poles(model)
+        use = "the transform at each node, for each value that is logged in time; use Adaptive"
+        own = {use: 6 * count * (inputs + is_probed)}
         check_footprint(model, members.assemblies, self.solver, 2, len(times), own)
         tolerance = jnp.maximum(1e-4 * rtol, finest_tolerance())
         transform = Transform.build(
-            members.assemblies, inputs, is_checked, self.solver, tolerance, inspector
+            members.assemblies, inputs, is_probed, self.solver, tolerance, inspector
         )
 
-        fixed, t_last, model = lax.stop_gradient((transform, t_end, model))
-        exponent, reach = (
-            sizing.exponent(rtol, t_last / t_first),
-            _reach_for_kinks(model, rtol, t_last),
-        )
-        if is_checked:
-            radii = pole_radii(model, fixed, exponent, t_first, t_last)
-            needed = jnp.maximum(10 * jnp.maximum(*radii), least_reach(t_last, null_error(rtol)))
-            inspector.require(jnp.isfinite(needed), Status.CONTOUR)
-            reach = jnp.maximum(reach, jnp.where(jnp.isfinite(needed), needed, 0))
-            contour = Contour.build(count, exponent, t_first, t_last, reach)
-            attempt = solve_checked(fixed, contour, rtol, t_last, radii.growth)
-        else:
-            contour = Contour.build(count, exponent, t_first, t_last, reach)
-            attempt = solve_unchecked(fixed, contour)
-        unknowns, converged, rounding = attempt.solved
-        inspector.require(rounding <= rtol, Status.PRECISION)
-        inspector.require(converged, Status.LINEAR_SOLVER)
-        is_finite = jnp.stack([jnp.isfinite(c.sum()) for c in unknowns]).all()
-        is_fine = contour.exponent >= jnp.minimum(exponent - 0.1, jnp.log(1e3 / rtol))
-        is_sound = is_fine & is_finite & attempt.encloses_poles & attempt.outgrows_errors
-        inspector.require(is_sound, Status.CONTOUR)
-
-        ok, s = inspector.verdict.ok, contour.nodes + attempt.shift
-        unknowns = zero_unless(ok, tuple(c[:inputs] for c in unknowns))
-        values = transform.values(as_solution(transform, s, unknowns))
+        model, fixed, t_last = lax.stop_gradient((model, transform, t_end))
+        inversion = _invert(model, fixed, count, rtol, t_first, t_last, inspector)
+        (contour, attempt, in_modes), ok = inversion, inspector.verdict.ok
+        s, weights = contour.nodes + attempt.shift, contour.weights(attempt.shift)
+        # Zeros keep the NaNs of a failed member of a batch out of a gradient that the batch shares.
+        unknowns = zero_unless(ok, tuple(c[:inputs] for c in attempt.solved.unknowns))
         filtered = zero_unless(ok, tuple(part.filtered(s) for part in series))
-        weights = contour.weights(attempt.shift)
-        sums = [
-            ContourSum(s, weights, filtered, transform.rows(k, own), jumps, t_first, t_last)
-            for k, own in enumerate(values)
-        ]
-        matrix = sums[0].stencil(times)[0]
-        saved = [jax.tree.map(lambda leaf: dot(matrix, leaf), own.values) for own in sums]
-        saved, rows = jax.tree.map(
-            lambda leaf: unless_failed(ok, leaf), (saved, [own.values for own in sums])
-        )
-        trajectories = tuple(
-            dataclasses.replace(own, values=part) for own, part in zip(sums, rows, strict=True)
-        )
+        in_time = ContourWeights(s, weights, filtered, jumps, t_first, t_last)
+        matrix, saved, trajectories = in_time.at(times)[0], [], []
+        for k, c in enumerate(as_solution(transform, s, unknowns)):
+            rows, start = transform.rows(k, c), members.assemblies[k].start.snapshot
+            c, data = jax.tree.map(lambda leaf: dot(matrix, leaf), rows)
+            c = in_modes.summed(lax.stop_gradient(matrix), c) if in_modes else c
+            later = transform.snapshot(k, c, data)
+            at_times = jax.tree.map(
+                lambda a, b: jnp.where(trailing(times > 0, b.ndim - 1), b, a), start, later
+            )
+            every_row = jax.tree.map(
+                lambda *pair: jnp.concatenate(pair), start, transform.snapshot(k, *rows)
+            )
+            at_times, every_row = jax.tree.map(
+                lambda leaf: unless_failed(ok, leaf), (at_times, every_row)
+            )
+            saved.append(at_times)
+            trajectories.append(ContourSum(in_time, every_row))
         u, walls = zip(*saved, strict=True)
         readers = tuple(assembly.grid.reader() for assembly in members.assemblies)
         steps = jnp.int32(len(times) - 1)
-        run = Run(times, u, walls, readers, trajectories, steps, inspector.verdict)
+        run = Run(times, u, walls, readers, tuple(trajectories), steps, inspector.verdict)
         return members.unstacked(run)
 
     def _tolerance(self, inspector: Inspector) -> Array:
@@ -198,6 +180,30 @@ class LaplaceStepper(Record):
         ages = time_since_jump(jumps, times) + 8 * epsilon() * times
         inspector.require((times == 0) | (ages >= t_first), Status.T_FIRST)
         return times, t_first
+
+
+def _invert(
+    model: Model,
+    transform: Transform,
+    count: int,
+    rtol: Array,
+    t_first: Array,
+    t_end: Array,
+    inspector: Inspector,
+) -> Inversion:
+    """Solve on a contour of `count` nodes that runs as far as the data and the poles need."""
+    exponent, reach = sizing.exponent(rtol, t_end / t_first), _reach_for_kinks(model, rtol, t_end)
+    if sizing.may_have_other_poles(model):
+        radii = pole_radii(model, transform, exponent, t_first, t_end)
+        needed = jnp.maximum(10 * jnp.maximum(*radii), least_reach(t_end, null_error(rtol)))
+        inspector.require(jnp.isfinite(needed), Status.CONTOUR)
+        reach = jnp.maximum(reach, jnp.where(jnp.isfinite(needed), needed, 0))
+        contour = Contour.build(count, exponent, t_first, t_end, reach)
+        inversion = solve_checked(transform, contour, rtol, t_end, radii.growth)
+    else:
+        inversion = solve_unchecked(transform, Contour.build(count, exponent, t_first, t_end, reach))
+    inversion.inspect(rtol, exponent, inspector)
+    return inversion
 
 
 def _reach_for_kinks(model: Model, rtol: Array, t_end: Array) -> Array:

@@ -132,23 +132,25 @@ class Transform(eqx.Module):
         for assembly, given, c in zip(self.assemblies, self.inputs, unknowns, strict=True):
             basis = assembly.grid.basis
             values = basis.values(basis.extend(c))
-            if basis.values_use_walls:
-                values += basis.values(given.extended)[: len(c), None]
-            result.append(values)
+            result.append(values + basis.values(given.extended)[:, None])
         return tuple(result)
 
-    def rows(self, member: int, values: Array) -> Snapshot:
-        """The start, and the real and imaginary parts of the first `len(values)` inputs' V."""
-        assembly, (count, nodes) = self.assemblies[member], values.shape[:2]
+    def rows(self, member: int, unknowns: Array) -> tuple[Array, Data]:
+        """The real parts of the first inputs' unknowns and data, and then the imaginary parts."""
+        count, nodes, *shape = unknowns.shape
 
         def with_imaginary_part(wall: Array) -> Array:
             wall = jnp.repeat(wall[:count], nodes, 0)
             return jnp.concatenate([wall, jnp.zeros_like(wall)])
 
-        data = jax.tree.map(with_imaginary_part, self.inputs[member].data)
-        parts = jnp.concatenate([values.real, values.imag]).reshape(-1, *values.shape[2:])
-        rows = assembly.grid.snapshot(parts, data, jnp.zeros(len(parts), parts.dtype))
-        return jax.tree.map(lambda *pair: jnp.concatenate(pair), assembly.start.snapshot, rows)
+        parts = jnp.concatenate([unknowns.real, unknowns.imag]).reshape(-1, *shape)
+        return parts, jax.tree.map(with_imaginary_part, self.inputs[member].data)
+
+    def snapshot(self, member: int, c: Array, data: Data) -> Snapshot:
+        """It is linear, so it takes `rows`, or any sums of them."""
+        grid = self.assemblies[member].grid
+        values = grid.basis.values(grid.basis.extend(c, grid.basis.lift(data)))
+        return grid.snapshot(values, data, jnp.zeros(len(c), c.dtype))
 
 
 def inertia(assembly: Assembly, log_s: Array) -> Array:
