@@ -67,15 +67,20 @@ CASES = {
 
 
 def run(checkout, script, *arguments):
-    """Seconds on the clock, seconds of CPU, and the answer."""
+    seconds, cpu, printed = time_process(checkout, PRELUDE + script, *arguments)
+    return seconds, cpu, float(printed)
+
+
+def time_process(checkout, script, *arguments):
+    """Seconds on the clock, seconds of CPU, and what it prints."""
     ours = ("JAX_", "XLA_", "PYTHONPATH", "PYTHONDONTWRITEBYTECODE")
     environment = {name: value for name, value in os.environ.items() if not name.startswith(ours)}
-    command = [sys.executable, "-c", PRELUDE + script, *arguments]
+    command = [sys.executable, "-c", script, *arguments]
     before, start = os.times(), time.perf_counter()
     # With -c, Python imports from the working directory first.
     printed = subprocess.check_output(command, cwd=checkout, env=environment, text=True)
     seconds, after = time.perf_counter() - start, os.times()
-    return seconds, sum(after[2:4]) - sum(before[2:4]), float(printed)
+    return seconds, sum(after[2:4]) - sum(before[2:4]), printed
 
 
 def main(other=None, tritium=None, repeats=3, names=tuple(CASES)):

@@ -1,4 +1,4 @@
-"""Four ways to one answer in time: Adaptive, Laplace inversion, L2-1sigma and pycaputo.
+"""Five ways to one answer in time: Adaptive, Laplace, a contour in NumPy, L2-1sigma and pycaputo.
 
 The problem is d^0.5 u = lap u, from a box, at 41 times from 0.01 to 1. Sines diagonalise the grids'
 operators, so Mittag-Leffler functions give the solution on the grid exactly, and each error is that
@@ -112,12 +112,16 @@ def by_pycaputo(steps, grading, intervals):
 
 
 def by_jaxfrac(alpha, time, space):
+    def size(solution):
+        is_stepped = not isinstance(time, jf.Laplace)
+        return solution.steps if is_stepped else len(solution._trajectory.weights.nodes)
+
     if isinstance(space, jf.Haar):
         problem = jf.Problem([(0, 1)] * 2, alpha, initial=lambda x, y: box(x) * box(y))
         solution = jf.solve(problem, time, space, save_at=TIMES)
-        return solution.u, solution.steps
+        return solution.u, size(solution)
     solution = jf.solve(jf.Problem((0, 1), alpha, initial=box), time, space, save_at=TIMES)
-    return solution.u[:, 1:-1], solution.steps
+    return solution.u[:, 1:-1], size(solution)
 
 
 def until(target, measure, settings):
@@ -164,6 +168,9 @@ def race_steppers(target, space, exact, repeats):
     return {
         "jaxfrac, Adaptive": until(
             target, lambda atol: measure(jf.Adaptive(1.0, atol=atol)), np.geomspace(1e-2, 1e-8, 13)
+        ),
+        "jaxfrac, Laplace": until(
+            target, lambda rtol: measure(jf.Laplace(1.0, rtol)), np.geomspace(0.3, 3e-7, 13)
         ),
         "jaxfrac, L2-1sigma": second_order(
             target, lambda steps: measure(jf.Graded(1.0, steps, grading)), 256, 2**14

@@ -201,7 +201,9 @@ def _invert(
         contour = Contour.build(count, exponent, t_first, t_end, reach)
         inversion = solve_checked(transform, contour, rtol, t_end, radii.growth)
     else:
-        inversion = solve_unchecked(transform, Contour.build(count, exponent, t_first, t_end, reach))
+        inversion = solve_unchecked(
+            transform, Contour.build(count, exponent, t_first, t_end, reach)
+        )
     inversion.inspect(rtol, exponent, inspector)
     return inversion
 
