@@ -157,11 +157,14 @@ def _reduce(bands: Bands, rhs: Array, transposed: bool, levels: int) -> Array:
     return jnp.stack([at_even, at_odd], 1).ravel()[:count]
 
 
-def _reciprocal(pivot: Array) -> Array:
-    """XLA's complex division is several times slower, for the sake of infinities."""
+def _reciprocal(pivot: Array, diagonal: Array) -> Array:
+    """XLA's complex division is several times slower, for the sake of infinities.
+
+    The row's diagonal scales the squares into range. Unlike the pivot, it waits for no earlier row.
+    """
     if not jnp.iscomplexobj(pivot):
         return 1 / pivot
-    scale = 1 / (abs(pivot.real) + abs(pivot.imag))
+    scale = 1 / (abs(diagonal.real) + abs(diagonal.imag))
     x, y = pivot.real * scale, pivot.imag * scale
     scale /= x * x + y * y
     return lax.complex(x * scale, -y * scale)
@@ -174,7 +177,7 @@ def _eliminate(bands: Bands, rhs: Array, transposed: bool) -> Array:
     def down(carry: Pair, row: tuple[Bands, Array, Array]) -> tuple[Pair, Pair]:
         (share, previous), ((lower, total, upper), below, value) = carry, row
         excess = total - lower * share
-        inverse = _reciprocal(excess - upper)
+        inverse = _reciprocal(excess - upper, total - lower - upper)
         value = (value - below * previous) * inverse
         return (excess * inverse, value), (inverse, value)
 

@@ -38,7 +38,12 @@ class Inversion(NamedTuple):
         _, (unknowns, converged, rounding), encloses_poles, outgrows_errors = self.attempt
         inspector.require(rounding <= rtol, Status.PRECISION)
         inspector.require(converged, Status.LINEAR_SOLVER)
-        values = [self.in_modes.amplitudes] if self.in_modes else unknowns
+        # In modes, the sizes at the contour's two ends bound those between.
+        values = (
+            [self.in_modes.amplitudes[:, :, :: len(self.contour.nodes) - 1]]
+            if self.in_modes
+            else unknowns
+        )
         is_finite = jnp.stack([jnp.isfinite(part).all() for part in values]).all()
         is_fine = self.contour.exponent >= jnp.minimum(exponent - 0.1, jnp.log(1e3 / rtol))
         inspector.require(is_finite & is_fine & encloses_poles & outgrows_errors, Status.CONTOUR)

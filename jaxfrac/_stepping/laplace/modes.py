@@ -34,14 +34,16 @@ class InModes(NamedTuple):
         if (diagonal := assembly.operator.diagonal()) is None:
             return None
         initial = given.initial - basis.values(given.extended)
-        f, u = (jax.vmap(diagonal.analyse)(part)[:, None] for part in (given.forcing, initial))
-        # In real arithmetic, which XLA vectorises. The scale keeps the squares in range.
-        x, y = shift.real[None] + diagonal.eigenvalues[None, None], shift.imag[None]
-        scale = 1 / (abs(x) + abs(y))
-        x, y = scale * x, scale * y
-        scale /= x**2 + y**2
-        top, side = scale * (f + shift.real[None] * u), scale * shift.imag[None] * u
-        return InModes(jnp.stack([top * x + side * y, side * x - top * y]), diagonal.synthesise)
+        f, u = (jax.vmap(diagonal.analyse)(v)[None, :, None] for v in (given.forcing, initial))
+        # One real expression for both parts, which XLA vectorises and writes in a single pass.
+        # The scale keeps the squares in range.
+        scale = lax.rsqrt(abs(shift)) * lax.rsqrt(abs(shift) + diagonal.eigenvalues.max())
+        scale, z = scale[None, None], (scale * shift)[None, None]
+        x, y = z.real + scale * diagonal.eigenvalues[None, None, None], z.imag
+        is_real = trailing(real([1, 0]), f.ndim - 1)
+        top, side = scale * f + z.real * u, y * u
+        parts = jnp.where(is_real > 0, top * x + side * y, side * x - top * y) / (x**2 + y**2)
+        return InModes(parts, diagonal.synthesise)
 
     @property
     def solved(self) -> Solved:
