@@ -25,6 +25,8 @@ from .internals.jaxprs import workload
 # The most work, in array entries computed, for LLVM's levels 0 and 1. Level 0 compiles five times
 # as fast and runs a few milliseconds longer. Level 1 compiles twice as fast, and loses a tenth.
 _MOST_WORK = (4e6, 2e10)
+# Up to this, level 0 loses less in a single run than it saves in compiling.
+_MOST_WORK_ONCE = 4e8
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 4,
@@ -41,8 +43,9 @@ class FrugalJit:
     mode. That needs one lightly compiled program, where reverse mode needs two optimised ones.
     """
 
-    def __init__(self, function: Callable[..., PyTree]) -> None:
+    def __init__(self, function: Callable[..., PyTree], runs_once: bool = False) -> None:
         self._plain = jax.jit(function)
+        self._most_work = (_MOST_WORK_ONCE, _MOST_WORK[1]) if runs_once else _MOST_WORK
         self._at_level = functools.cache(
             lambda level: jax.jit(function, compiler_options=_options(level))
         )
@@ -55,7 +58,7 @@ class FrugalJit:
         if moving and not _are_few_and_only_differentiated([leaves[k] for k in moving]):
             return self._plain(*arguments)
         work = workload(self._plain, *arguments)
-        level = sum(work.entries > most for most in _MOST_WORK)
+        level = sum(work.entries > most for most in self._most_work)
         if level == len(_MOST_WORK) or (moving and not work.has_forward_mode):
             return self._plain(*arguments)
         if moving:

@@ -54,7 +54,7 @@ class CompiledModel:
 
     def __init__(self, predict: Recording, penalise: Recording) -> None:
         self.predict, self.penalise = predict, penalise
-        self.values = FrugalJit(lambda vector, sites: predict(vector, sites))
+        self.values = FrugalJit(lambda vector, sites: predict(vector, sites), runs_once=True)
         self.linearise = FrugalJit(self._linearise)
         self.loss_and_gradient = FrugalJit(jax.value_and_grad(self.loss, has_aux=True))
         self.penalty = jax.jit(lambda vector: penalise(vector))

@@ -182,11 +182,7 @@ def solve(system: ShiftedSystem, rhs: Fields, tolerance: Array, transposed: bool
     if sum(not assembly.is_immobile for assembly in system.assemblies) <= 1:
         inverse, rounding = invert(system, True, transposed)
         if rounding is not None:
-            if len(rhs[0]) == 1:  # Without a batch, XLA makes one kernel of a solve along a line.
-                unknowns = tuple(c[None] for c in inverse(tuple(part[0] for part in rhs)))
-            else:
-                unknowns = lax.map(inverse, rhs)
-            return Solved(unknowns, jnp.bool_(True), rounding)
+            return Solved(jax.vmap(inverse)(rhs), jnp.bool_(True), rounding)
 
     def at_node(
         node: tuple[Sequence[Array], Sequence[Array | None], Fields],

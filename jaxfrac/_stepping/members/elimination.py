@@ -25,6 +25,9 @@ from jaxfrac._stepping.assembly import Assembly
 from .coupling import transfer
 from .similar import Similar
 
+# Beyond this many, the solves along one line are faster side by side than in turn.
+_FEW_SHIFTS = 8
+
 Fields: TypeAlias = tuple[Array, ...]  # For each assembly.
 FieldMap: TypeAlias = Callable[[Fields], Fields]
 _Links: TypeAlias = list[list[Array | None]]
@@ -231,7 +234,7 @@ def _shifted_solve(
         return solver.approximate_inverse(operator.shifted(*pair[0]), transposed)(pair[1])
 
     def each(rhs: Array) -> Array:
-        if len(operator.basis.shape) > 1 or on_accelerator():
+        if len(operator.basis.shape) > 1 or len(rhs) > _FEW_SHIFTS or on_accelerator():
             return jax.vmap(one)((shifts, rhs))
         # In turn, since XLA makes one kernel of a loop as small as that along one line.
         return lax.map(one, (shifts, rhs))
