@@ -127,3 +127,23 @@ def test_float32_takes_a_tiny_diffusion_and_its_gradient(kind):
 
     with jax.enable_x64(False):
         np.testing.assert_allclose(read(0.0, 1e-22), read(0.0, 1.0), rtol=1e-4)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("conservative", [False, True])
+def test_a_members_traced_diffusion_may_be_zero(conservative):
+    def solved(p, q):
+        first = jf.Problem((0, 1), 1.0, diffusion=p, initial=jnp.cos, boundary=jf.Flux())
+        second = jf.Problem(
+            (0, 1), 1.0, diffusion=q, boundary=jf.Neumann(), conservative=conservative
+        )
+
+        def exchange(u, x, t):
+            return {"a": u["b"] - u["a"], "b": u["a"] - u["b"]}
+
+        system = jf.System({"a": first, "b": second}, exchange)
+        return jf.solve(system, jf.Adaptive(1.0), jf.FiniteVolume(8), save_at=1.0)["a"].u
+
+    for p, q in (0, 1), (1, 0), (0, 0):
+        zero, tiny = (solved(np.array(p + least), np.array(q + least)) for least in (0.0, 1e-9))
+        np.testing.assert_allclose(zero, tiny, rtol=1e-6)

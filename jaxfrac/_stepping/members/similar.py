@@ -4,9 +4,11 @@ Their equations are `(M + L) c = rhs`, for a small matrix M over the members. M 
 in M's Schur form each member takes one shifted solve (Bartels and Stewart 1972).
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,12 +23,22 @@ class Similar(NamedTuple):
     inward: Array  # To Schur's basis, from the right-hand sides.
     outward: Array
     schur_form: Array
+    is_exact: Array  # False if a member's diffusion is zero, and another's is not.
 
     @staticmethod
     def of(operators: Sequence[Operator], links: Array) -> "Similar":
         """`links` is (shifts, members, members), without the operators' own shifts."""
         transports = [operator.shifted(-operator.shift) for operator in operators]
-        multiples = jnp.stack([own.norm for own in transports]) / transports[0].norm
+        norms = jnp.stack([own.norm for own in transports])
+        # A traced diffusion may be zero. A small one then stands in for it, and the solve iterates.
+        stand_ins = jnp.where(norms > 0, norms, jnp.where(norms.any(), 1e-6 * norms.max(), 1))
+        strongest, largest = transports[0], stand_ins[0]
+        for own, norm in zip(transports[1:], stand_ins[1:], strict=True):
+            if len(set(map(jax.tree.structure, (own, strongest)))) > 1:
+                continue  # As when only one is conservative. Any reference gives the same answer.
+            choose = functools.partial(jnp.where, norm > largest)
+            strongest, largest = jax.tree.map(choose, own, strongest), jnp.maximum(norm, largest)
+        multiples, is_exact = stand_ins / largest, norms.all() | ~norms.any()
         shifts = jnp.stack([operator.shift.reshape(()) for operator in operators])
         matrix = (links + jnp.diag(shifts)[None]) / multiples[None, :, None]
         # Orthogonalised eigenvectors give a Schur form. A program that is exported for another
@@ -41,14 +53,14 @@ class Similar(NamedTuple):
         unitary = jnp.linalg.qr(vectors / units)[0]
         inward, outward = (unitary.conj() / units).mT, unitary * units
         form = jnp.einsum("pia,pab,pbj->pij", inward, matrix, outward, precision="highest")
-        return Similar(transports[0], inward / multiples[None, None], outward, form)
+        return Similar(strongest, inward / multiples[None, None], outward, form, is_exact)
 
     @property
     def error(self) -> Array:
         """Relative, of a solve. It is large if M is stiff, or lacks eigenvectors."""
         form = self.schur_form
         lost = abs(jnp.tril(form, -1)).max() + epsilon() * abs(form).max()
-        return lost / abs(jnp.diagonal(form, 0, 1, 2)).min()
+        return jnp.where(self.is_exact, lost / abs(jnp.diagonal(form, 0, 1, 2)).min(), 1)
 
     def solve(
         self, rhs: Sequence[Array], shifted_solve: Callable[[Operator, Array, Array], Array]
