@@ -1,12 +1,15 @@
 """A progress bar for a compiled run."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 from jax import Array
 
-_bars: dict[int, Any] = {}
+if TYPE_CHECKING:
+    from tqdm.auto import tqdm
+
+_bars: dict[int, "tqdm"] = {}
 
 
 def report(done: Array, total: int, unit: str = "step") -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
 from support import assert_close, sine
 
 import jaxfrac as jf
@@ -62,6 +63,26 @@ def test_a_small_wave_on_a_large_offset_keeps_its_amplitude():
     assert_close(u[1], u[0] * np.cos(slowest_rate(40) ** 0.5 * 200), 2e-3)
 
 
+@pytest.mark.sweep
+def test_in_chaos_the_error_outgrows_the_tolerance_and_the_estimate_shows_it():
+    def lorenz(x, y, z):
+        return 10 * (y - x), x * (28 - z) - y, x * y - 8 * z / 3
+
+    def coupling(u, x, t):
+        return dict(zip("xyz", lorenz(u["x"], u["y"], u["z"]), strict=True))
+
+    members = {name: jf.Problem((0, 1), 1.0, diffusion=0.0, initial=1.0) for name in "xyz"}
+    times, space = [1.0, 30.0], jf.FiniteVolume(2)
+    system, time = jf.System(members, coupling), jf.Adaptive(30.0, 1e-3)
+    x = jf.solve(system, time, space, save_at=times, estimate_error=True)["x"]
+    exact = solve_ivp(
+        lambda t, u: lorenz(*u), (0, 30), [1, 1, 1], "DOP853", times, rtol=1e-13, atol=1e-13
+    )
+    errors = abs(x.u[:, 0] - exact.y[0])
+    assert errors[0] < 1e-3 * abs(exact.y[0, 0]) and errors[1] > 1e-3 * abs(exact.y[0, 1])
+    assert x.error[1, 0] == pytest.approx(float(errors[1]), rel=0.5)
+
+
 def tide(amplitude, diffusion=0.1, unit=1.0):
     wall = jf.Dirichlet(lambda x, t: 10 + unit * amplitude * jnp.sin(2 * np.pi * t))
     problem = jf.Problem((0, 1), 0.7, diffusion=diffusion, initial=10.0, boundary=wall)
@@ -74,6 +95,7 @@ def test_the_slope_in_an_amplitude_is_the_same_at_zero():
         assert slope(amplitude) == pytest.approx(-0.153471, rel=1e-5)
 
 
+@pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore:.*Peclet")
 def test_an_amplitude_at_zero_counts_beside_a_parameter_of_any_other_scale():
     """A bump that the flow carries round, on a level that a source raises smoothly."""

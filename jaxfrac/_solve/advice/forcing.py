@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -26,7 +25,7 @@ _AFTER_PULSE = 6
 
 
 def unresolved_in_time(survey: Survey) -> Iterator[str]:
-    in_u: list[Any] = [survey.equation.nonlinear]
+    in_u: list[Formula | None] = [survey.equation.nonlinear]
     in_u += survey.request.model.coupling or () if survey is survey.others[0] else ()
     terms = [
         Datum(

@@ -1,19 +1,23 @@
 """The times at which a mesh starts anew: those that the user names, and those of the data."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfrac._core.aliases import ArrayLeaf, PyTree
 from jaxfrac._core.arguments import Absent, as_scalar, is_sequence, is_traced, known, unless_zero
 from jaxfrac._core.numerics import epsilon, real
 from jaxfrac._core.status import Inspector, Status, describe, finite, positive
 
+Breaks: TypeAlias = tuple[ArrayLeaf | Absent, ...]
+Times = TypeVar("Times", np.ndarray, Array)
 
-def as_breaks(breaks: Any, t_end: Any) -> tuple[Any, ...]:
+
+def as_breaks(breaks: PyTree, t_end: ArrayLeaf) -> Breaks:
     """A break at 0 is `Absent`: it starts no segment."""
     listed = breaks if is_sequence(breaks) else (breaks,)
     times = [as_scalar("breaks", time, finite(Status.BREAKS)) for time in listed]
@@ -25,11 +29,11 @@ def as_breaks(breaks: Any, t_end: Any) -> tuple[Any, ...]:
     return kept
 
 
-def inner_breaks(breaks: Sequence[Any]) -> list[Any]:
+def inner_breaks(breaks: Breaks) -> list[ArrayLeaf]:
     return [moment for moment in breaks if not isinstance(moment, Absent)]
 
 
-def segment_edges(t_end: Any, breaks: Sequence[Any], inspector: Inspector) -> Array:
+def segment_edges(t_end: ArrayLeaf, breaks: Breaks, inspector: Inspector) -> Array:
     """0, the breaks in order, and `t_end`."""
     t_end = inspector.admit(positive(Status.T_END), real(t_end))
     edges = jnp.stack([real(0), *map(real, inner_breaks(breaks)), t_end])
@@ -40,7 +44,9 @@ def segment_edges(t_end: Any, breaks: Sequence[Any], inspector: Inspector) -> Ar
     return jnp.where(ordered, edges, real(np.arange(len(edges))))
 
 
-def new_times(jumps: Sequence[Any], named: Any) -> Any:
+def new_times(
+    jumps: Sequence[ArrayLeaf], named: Sequence[ArrayLeaf] | ArrayLeaf
+) -> ArrayLeaf | None:
     """The data's jumps in one array, without those that plainly add nothing to `named`, or None.
 
     The last of `named` is the end of the run.
@@ -49,14 +55,14 @@ def new_times(jumps: Sequence[Any], named: Any) -> Any:
     plain = np.unique(np.concatenate([[], *(np.asarray(t) for t in jumps if not is_traced(t))]))
     plain = plain[plain > 0]
     if not is_traced(named):
-        named = np.asarray(named, float)
-        plain = plain[(plain < named[-1]) & ~coincide(plain[:, None], named[None, :]).any(1)]
+        nodes = np.asarray(named, float)
+        plain = plain[(plain < nodes[-1]) & ~coincide(plain[:, None], nodes[None, :]).any(1)]
     if traced:
         return jnp.concatenate([real(plain), *traced])
     return plain if len(plain) else None
 
 
-def known_times(times: Any, t_end: Any) -> np.ndarray:
+def known_times(times: PyTree, t_end: ArrayLeaf) -> np.ndarray:
     """0, those of a pytree's times that lie within the run, and its end. NaN if any is traced."""
     inner = np.concatenate([[], *(known(leaf).ravel() for leaf in jax.tree.leaves(times))])
     end = float(known(t_end))
@@ -64,11 +70,11 @@ def known_times(times: Any, t_end: Any) -> np.ndarray:
     return edges[np.append(~coincide(edges[1:], edges[:-1]), True)]
 
 
-def coincide(time: Any, other: Any) -> Any:
+def coincide(time: Times, other: Times) -> Times:
     return abs(time - other) <= 8 * epsilon() * abs(time)
 
 
-def with_times(nodes: Array, extra: Any) -> Array:
+def with_times(nodes: Array, extra: ArrayLeaf | None) -> Array:
     """Increasing nodes from 0, with all of `extra` among them.
 
     Sizes are static, so a time that is out of range or repeated moves into the last interval.

@@ -1,8 +1,7 @@
-"""The graded mesh."""
+"""The graded mesh: node k of a segment lies `length * (k / count)**grading` after its start."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfrac._core import status as rules
-from jaxfrac._core.arguments import as_count, as_scalar, known
+from jaxfrac._core.aliases import ArrayLeaf, PyTree
+from jaxfrac._core.arguments import Absent, as_count, as_scalar, known
 from jaxfrac._core.display import Specification
 from jaxfrac._core.numerics import epsilon, real, real_dtype
 from jaxfrac._core.status import Inspector, Status, positive
@@ -37,10 +37,10 @@ class Graded(Specification):
     Graded(t_end=8, steps=256, breaks=(3.1,))
     """
 
-    t_end: Any
+    t_end: ArrayLeaf
     steps: int = eqx.field(static=True)
-    grading: Any
-    breaks: tuple[Any, ...]
+    grading: ArrayLeaf | None
+    breaks: tuple[ArrayLeaf | Absent, ...]
 
     def __init__(
         self,
@@ -55,10 +55,10 @@ class Graded(Specification):
         self.steps = as_count("steps", steps, least=len(inner_breaks(self.breaks)) + 1)
 
     @property
-    def _end(self) -> Any:
+    def _end(self) -> ArrayLeaf:
         return self.t_end
 
-    def _new_breaks(self, jumps: list[Any]) -> Any:
+    def _new_breaks(self, jumps: Sequence[ArrayLeaf]) -> PyTree:
         named = [*inner_breaks(self.breaks), self.t_end]
         new = new_times(jumps, named)
         if new is not None and len(new) + len(named) > self.steps:
@@ -68,7 +68,7 @@ class Graded(Specification):
             )
         return new
 
-    def _mesh(self, new_breaks: Any, highest_order: Array, inspector: Inspector) -> "GradedMesh":
+    def _mesh(self, new_breaks: PyTree, highest_order: Array, inspector: Inspector) -> "GradedMesh":
         edges = with_times(segment_edges(self.t_end, self.breaks, inspector), new_breaks)
         counts = self._counts(len(edges) - 1)
         grading = 2 / highest_order if self.grading is None else real(self.grading)
@@ -85,10 +85,10 @@ class Graded(Specification):
         return tuple(fewest + (segment < spare) for segment in range(segments))
 
     @property
-    def _breaks(self) -> Any:
+    def _breaks(self) -> PyTree:
         return self.breaks
 
-    def _timeline(self, new_breaks: Any, highest_order: float) -> Timeline:
+    def _timeline(self, new_breaks: PyTree, highest_order: float) -> Timeline:
         edges = known_times((self.breaks, new_breaks), self.t_end)
         counts = self._counts(len(edges) - 1)
         grading = 2 / highest_order if self.grading is None else float(known(self.grading))

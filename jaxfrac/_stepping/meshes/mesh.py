@@ -1,13 +1,15 @@
 """What steppers ask of a mesh that is fixed in advance."""
 
 import abc
-from typing import Any, Protocol, Self
+from collections.abc import Sequence
+from typing import Protocol, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfrac._core.aliases import ArrayLeaf, PyTree
 from jaxfrac._core.numerics import ratio
 from jaxfrac._core.status import Inspector
 from jaxfrac._space.interface import Snapshot, Stencil
@@ -125,18 +127,18 @@ class FixedTime(Protocol):
     """`Graded` or `Steps`. These names are private because the classes are public."""
 
     @property
-    def _end(self) -> Any: ...
+    def _end(self) -> ArrayLeaf: ...
 
-    def _new_breaks(self, jumps: list[Any]) -> Any:
-        """Those of the data's jumps that `_mesh` must add, in an array, or None."""
+    def _new_breaks(self, jumps: Sequence[ArrayLeaf]) -> PyTree:
+        """What `_mesh` must know of the data's jumps, in a form of this class's own."""
 
-    def _mesh(self, new_breaks: Any, highest_order: Array, inspector: Inspector) -> Mesh: ...
+    def _mesh(self, new_breaks: PyTree, highest_order: Array, inspector: Inspector) -> Mesh: ...
 
     @property
-    def _breaks(self) -> Any:
+    def _breaks(self) -> PyTree:
         """A pytree of the times at which the user lets the data jump."""
 
-    def _timeline(self, new_breaks: Any, highest_order: float) -> Timeline:
+    def _timeline(self, new_breaks: PyTree, highest_order: float) -> Timeline:
         """`_mesh` in NumPy. Every step that is not damped counts as one that rings."""
 
     def _refined(self, factor: int) -> Self: ...

@@ -1,13 +1,13 @@
 """A mesh of the user's own nodes."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxfrac._core.aliases import ArrayLeaf, PyTree
 from jaxfrac._core.arguments import is_traced, known
 from jaxfrac._core.display import Specification
 from jaxfrac._core.numerics import epsilon, real, subdivided
@@ -35,7 +35,7 @@ class Steps(Specification):
     Steps(times=<array (61,)>)
     """
 
-    times: Any
+    times: ArrayLeaf
 
     def __init__(self, times: ArrayLike | Sequence[ArrayLike]) -> None:
         self.times = as_increasing("times", times, Status.TIMES)
@@ -43,14 +43,14 @@ class Steps(Specification):
             raise ValueError(f"{describe(Status.TIMES)}; give 0 and at least one later time")
 
     @property
-    def _end(self) -> Any:
+    def _end(self) -> ArrayLeaf:
         return self.times[-1] if is_traced(self.times) else np.asarray(self.times)[-1]
 
-    def _new_breaks(self, jumps: list[Any]) -> Any:
-        """And all of the jumps, since those on a node start the scheme anew too."""
+    def _new_breaks(self, jumps: Sequence[ArrayLeaf]) -> PyTree:
+        """The jumps that are not yet nodes; and all of them, since each starts the scheme anew."""
         return (new_times(jumps, self.times), jumps) if jumps else None
 
-    def _mesh(self, new_breaks: Any, highest_order: Array, inspector: Inspector) -> "NodeMesh":
+    def _mesh(self, new_breaks: PyTree, highest_order: Array, inspector: Inspector) -> "NodeMesh":
         nodes = real(self.times)
         valid = (nodes[0] == 0) & jnp.all(jnp.diff(nodes) > 0) & jnp.isfinite(nodes[-1])
         inspector.require(valid, Status.TIMES)
@@ -67,10 +67,10 @@ class Steps(Specification):
         return NodeMesh(nodes[np.array([0, -1])], (len(sizes),), nodes, restarts, damped)
 
     @property
-    def _breaks(self) -> Any:
+    def _breaks(self) -> PyTree:
         return self.times
 
-    def _timeline(self, new_breaks: Any, highest_order: float) -> Timeline:
+    def _timeline(self, new_breaks: PyTree, highest_order: float) -> Timeline:
         new, jumps = new_breaks or (None, [])
         times = known(self.times)
         nodes = known_times((times, new), times[-1])

@@ -28,7 +28,7 @@ _SAFETY, _MOST_GROWTH = 0.85, 8.0
 # Sizes are powers of 2**(1 / _GRADES), so that nearby problems get the very same mesh.
 _GRADES = 4
 # A derivative's last coefficient is larger than u's, and the estimate has this much to spare.
-_PROBE_SLACK = 4.0
+_PROBE_SLACK = 10.0
 
 
 class Position(NamedTuple):

@@ -24,12 +24,14 @@ from .schedule import Span
 from .selection import Controller
 from .step import Dynamics, State
 
+Rebuild = Callable[[Dynamics, PyTree], tuple[Dynamics, State]]
+
 
 class Origin(NamedTuple):
     """Where the equations came from: `discretise(dynamics, inputs)` builds them anew."""
 
     inputs: PyTree
-    discretise: Callable[[Dynamics, PyTree], tuple[Dynamics, State]]  # It closes over no tracer.
+    discretise: Rebuild  # It closes over no tracer.
 
 
 class Marched(NamedTuple):
@@ -66,7 +68,7 @@ def march(
 
 
 @eqx.filter_custom_jvp
-def _run(inputs: PyTree, fixed: PyTree, *, discretise: Callable, progress: bool) -> loop.LoopState:
+def _run(inputs: PyTree, fixed: PyTree, *, discretise: Rebuild, progress: bool) -> loop.LoopState:
     dynamics, controller, saving, first, verdict = fixed
     end = loop.run(dynamics, controller, saving, first, verdict, progress)
     return end._replace(controller_state=None, archive=())
@@ -74,7 +76,7 @@ def _run(inputs: PyTree, fixed: PyTree, *, discretise: Callable, progress: bool)
 
 @_run.def_jvp
 def _run_for_derivatives(
-    primals: PyTree, tangents: PyTree, *, discretise: Callable, progress: bool
+    primals: PyTree, tangents: PyTree, *, discretise: Rebuild, progress: bool
 ) -> tuple[loop.LoopState, PyTree]:
     """Only here does JAX tell which inputs move: the others have no tangent."""
     inputs, (dynamics, controller, *rest) = lax.stop_gradient(primals)

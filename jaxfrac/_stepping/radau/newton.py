@@ -1,8 +1,17 @@
-"""Solving the stage equations, and differentiating their solution implicitly."""
+"""Solving the stage equations R(z, p) = 0 for the changes z, and differentiating the solution.
+
+With M the preconditioner's inverse of J = dR/dz, each of Newton's updates solves
+
+    M J dz = M R(z)
+
+by BiCGStab. `M R` is in the units of u, so its size against u's is the test of convergence. An
+update that doubles it is halved. Where M is exact, as for a linear, separable equation, z = -M R(0)
+and there is no loop. Derivatives are implicit: J dz = -(dR/dp) dp, by the same linear solver.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +20,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxfrac._core.aliases import PyTree
 from jaxfrac._core.numerics import epsilon, real
 from jaxfrac._core.status import Status
 from jaxfrac._space.linear.bicgstab import bicgstab
@@ -19,7 +29,7 @@ from jaxfrac._stepping.members.elimination import FieldMap
 
 from .preconditioner import preconditioner
 from .stages import Changes, StageSystem
-from .watched import maxima, on_grids
+from .watched import choose, maxima, on_grids
 
 # Far from the solution, a Newton update need not be more exact than this.
 _FORCING = 1e-3
@@ -36,7 +46,7 @@ def solve_stages(system: StageSystem) -> tuple[Changes, Array]:
     return _newton(system, zeros)
 
 
-def _is_enough(system: StageSystem, rounding: Array | None) -> Any:
+def _is_enough(system: StageSystem, rounding: Array | None) -> Array | bool:
     """Whether one use of the preconditioner solves the equations, and keeps mass to rounding."""
     return rounding is not None and rounding <= jnp.minimum(
         system.newton_tolerance, 1e3 * epsilon()
@@ -87,9 +97,9 @@ def _newton(system: StageSystem, zeros: Changes) -> tuple[Changes, Array]:
             jacobian, inverse, error, scales, goal, 16 * system.newton_iterations
         )
         # The preconditioner conserves mass, so its own last update restores that to rounding.
-        update = _choose(converged, error, update)
+        update = choose(converged, error, update)
         halved = jax.tree.map(lambda part: part / 2, state.update)
-        kept: tuple[Changes, Array, Changes] = _choose(
+        kept: tuple[Changes, Array, Changes] = choose(
             retreats, (state.base, state.misfit, halved), (changes, misfit, update)
         )
         undefined = (state.passes == 0) & ~jnp.isfinite(misfit) & has_terms_in_u
@@ -103,7 +113,7 @@ def _newton(system: StageSystem, zeros: Changes) -> tuple[Changes, Array]:
         improve,
         first,
     )
-    update = _choose(last.status == 0, last.update, zeros)
+    update = choose(last.status == 0, last.update, zeros)
     return jax.tree.map(jnp.subtract, last.base, update), last.status
 
 
@@ -146,7 +156,7 @@ def _krylov(
     inverse: FieldMap,
     rhs: Changes,
     scales: list[Array],
-    tolerance: Any,
+    tolerance: Array,
     limit: int,
 ) -> tuple[Changes, Array]:
     """Solve `inverse(jacobian(x)) = rhs`, whose residual is in the units of u."""
@@ -167,10 +177,6 @@ def _krylov(
     return restored(result.solution), result.converged
 
 
-def _choose(condition: Array, one: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
-
-
 @eqx.filter_custom_jvp
 def as_solution(system: StageSystem, changes: Changes) -> Changes:
     """`changes`, which must solve the system, as a differentiable function of it."""
@@ -178,7 +184,9 @@ def as_solution(system: StageSystem, changes: Changes) -> Changes:
 
 
 @as_solution.def_jvp
-def _as_solution_jvp(primals: Any, tangents: Any) -> tuple[Changes, Changes]:
+def _as_solution_jvp(
+    primals: tuple[StageSystem, Changes], tangents: PyTree
+) -> tuple[Changes, Changes]:
     system, changes = primals[0], as_solution(*primals)
     moved = eqx.filter_jvp(lambda system: system.residual(changes), (system,), tangents[:1])[1]
     rhs = tuple(
@@ -197,7 +205,7 @@ def _as_solution_jvp(primals: Any, tangents: Any) -> tuple[Changes, Changes]:
         )
         scales = _scales(fixed, None if transposed else at, first)
         solution, converged = _krylov(jacobian, inverse, first, scales, tolerance, 2000)
-        solution = _choose(is_direct, first, solution)
+        solution = choose(is_direct, first, solution)
         return tuple(jnp.where(converged, part, jnp.nan) for part in solution)
 
     return changes, lax.custom_linear_solve(

@@ -6,6 +6,8 @@ It is the trapezoidal rule for an integral over all rates. The rates do not depe
 alpha = 1 only the last weight is left. Times are in units of the run's length.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxfrac._core.numerics import dot, leading, ratio, real, real_dtype, trailing
 
@@ -127,9 +130,16 @@ def _update(decays: Array, states: Array, gains: Array, rise: Array) -> Array:
     return sum((trailing(gain, row.ndim) * row[None] for gain, row in pairs), decays * states)
 
 
-_update.defjvps(
-    lambda moved, _, decays, states, gains, rise: moved * states,
-    lambda moved, _, decays, states, gains, rise: decays * moved,
-    lambda moved, _, decays, states, gains, rise: dot(moved, rise),
-    lambda moved, _, decays, states, gains, rise: dot(gains, moved),
-)
+@functools.partial(_update.defjvp, symbolic_zeros=True)
+def _update_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """As products, which transpose well. Only a step whose size moves pays for its coefficients."""
+    decays, states, gains, rise = primals
+    terms: list[Callable[[Array], Array]] = [
+        lambda moved: moved * states,
+        lambda moved: decays * moved,
+        lambda moved: dot(moved, rise),
+        lambda moved: dot(gains, moved),
+    ]
+    pairs = zip(terms, tangents, strict=True)
+    first, *rest = (term(moved) for term, moved in pairs if not isinstance(moved, SymbolicZero))
+    return _update(*primals), sum(rest, first)

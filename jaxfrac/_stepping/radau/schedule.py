@@ -1,4 +1,11 @@
-"""Where the steps lie, and how their polynomials are read."""
+"""Where the steps lie, and how their polynomials are read.
+
+The breaks cut the run into segments `[edges[k], edges[k + 1]]`. A step covers the times
+
+    t = edges[k] + (edges[k + 1] - edges[k]) * (start + theta * share),      0 <= theta <= 1,
+
+and on it u is the polynomial in theta through its values at 0 and at Radau's nodes.
+"""
 
 from typing import NamedTuple
 

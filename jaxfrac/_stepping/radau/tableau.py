@@ -1,7 +1,12 @@
-"""The constants of Radau IIA, and products with them. Arrays of stages have the stages first."""
+"""The constants of Radau IIA, and products with them. Arrays of stages have the stages first.
+
+It is collocation at the zeros c of `P_s - P_(s-1)`, for Legendre's polynomials on [0, 1]. With the
+Lagrange polynomials l_j of those nodes, `A[i, j]` is the integral of l_j from 0 to c_i. So if u
+rises by z_i from the start of a step of size h to its stage i, then du/dt there is `A**-1 z / h`.
+"""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +14,8 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jaxfrac._core.numerics import dot, real, single_precision, trailing
+
+Values = TypeVar("Values", np.ndarray, Array)
 
 
 class Tableau(NamedTuple):
@@ -36,7 +43,7 @@ class Tableau(NamedTuple):
         """With the start of the step."""
         return np.append(0, self.nodes)
 
-    def eigenvalues(self, matrices: Any) -> Any:
+    def eigenvalues(self, matrices: Values) -> Values:
         """The diagonal in V's basis, for matrices on the first two axes."""
         pairs = self.analysis[:, :, None] * self.synthesis.T[:, None, :] / 2
         flat = matrices.reshape(self.stages**2, *matrices.shape[2:])
@@ -83,7 +90,7 @@ def _tableau(stages: int) -> Tableau:
     )
 
 
-def lagrange(nodes: np.ndarray, places: Any) -> Any:
+def lagrange(nodes: np.ndarray, places: Values) -> Values:
     """The Lagrange polynomials of the nodes at each place, on a new last axis."""
     others = np.array([np.delete(nodes, k) for k in range(len(nodes))]).T
     scale = 1 / (nodes - others).prod(0)

@@ -40,7 +40,7 @@ def dense(values: Tree, tangents: Tree) -> Tree:
     return jax.tree.map(lambda v, t: jnp.zeros_like(v) if t is None else t, values, tangents)
 
 
-def choose(condition: Array, one: Tree, other: Tree) -> Tree:
+def choose(condition: Array | bool, one: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
 
 
