@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import NamedSharding, PartitionSpec
 from linear_cases import CASES, INLET, error_ratio, exchange, reference, zone
+from pymittagleffler import mittag_leffler
 from scipy.linalg import expm
 from support import SQUARE, assert_close, sine
 
@@ -297,3 +299,33 @@ def test_what_has_no_transform_is_refused_with_the_name_of_adaptive(reason, fiel
 def test_bad_input_is_refused(message, call):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_split_grid_and_a_split_batch_give_the_same_values():
+    devices = NamedSharding(jax.make_mesh((4,), ("x",)), PartitionSpec("x"))
+    shape = np.sin(np.pi * (np.arange(8) + 0.5) / 8)
+
+    def final(p, initial):
+        problem = jf.Problem(SQUARE, 1.0, diffusion=p, initial=initial)
+        return jf.solve(problem, jf.Laplace(1.0), jf.FiniteVolume(8), save_at=1.0).u[0]
+
+    p, initial = np.array([0.1, 0.2, 0.05, 0.01]), np.outer(shape, shape)
+    exact = np.exp(-2 * p * (16 * np.sin(np.pi / 16)) ** 2)[:, None, None] * initial
+    assert_close(final(0.1, jax.device_put(initial, devices)), exact[0], 1e-6)
+    assert_close(jax.vmap(final, (0, None))(jax.device_put(p, devices), initial), exact, 1e-6)
+
+
+@sweep
+def test_a_checked_fit_recovers_a_synthetic_slab():
+    times, x = np.geomspace(0.01, 1, 30), 0.5
+    u = mittag_leffler(-0.3 * np.pi**2 * times**0.6, 0.6, 1.0).real
+    data = jf.Observations(t=times, x=x, u=u + 1e-3 * np.random.default_rng(0).normal(size=30))
+
+    def model(p):
+        slab = jf.Problem((0, 1), p["alpha"], diffusion=p["p"], initial=sine)
+        return jf.solve(slab, jf.Laplace(1.0), jf.FiniteVolume(128))
+
+    result = jf.fit(model, {"alpha": 0.9, "p": 1.0}, data, bounds={"alpha": (0.1, 1)})
+    for name, true in (("alpha", 0.6), ("p", 0.3)):
+        assert abs(result.params[name] - true) < 3 * result.stderr[name]
+        assert 0 < result.solver_error[name] < result.stderr[name] / 2

@@ -16,6 +16,7 @@ from jaxfrac._core.numerics import dot, epsilon, real, single_precision, trailin
 from jaxfrac._core.pytrees import Record
 from jaxfrac._core.status import Inspector, Status, positive
 from jaxfrac._model.equation import Model
+from jaxfrac._model.terms.interface import Structure
 from jaxfrac._space.interface import Space
 from jaxfrac._space.linear.krylov import finest_tolerance
 from jaxfrac._space.linear.solve import LinearSolver
@@ -61,22 +62,11 @@ class LaplaceStepper(Record):
     def check(self, model: Model) -> None:
         for equation in model.members:
             for name, structure in equation.structures.items():
-                if structure.has_symbol and structure.is_local:
-                    continue
-                reason = (
-                    "is not linear in u"
-                    if not structure.is_linear
-                    else (
-                        "has a kernel that depends on the lag"
-                        if structure.has_memory
-                        else "depends on time"
-                        if not structure.is_steady
-                        else "is a function of time, and not a Piecewise or a Gridded"
+                if not (structure.has_symbol and structure.is_local):
+                    raise ValueError(
+                        f"Laplace cannot take this problem, since {name} {_obstacle(structure)}. "
+                        "Use Adaptive(t_end)."
                     )
-                )
-                raise ValueError(
-                    f"Laplace cannot take this problem, since {name} {reason}. Use Adaptive(t_end)."
-                )
 
     def timeline(self, highest_order: float) -> Timeline:
         return Timeline(known_times(self.breaks, self.t_end))
@@ -180,6 +170,17 @@ class LaplaceStepper(Record):
         ages = time_since_jump(jumps, times) + 8 * epsilon() * times
         inspector.require((times == 0) | (ages >= t_first), Status.T_FIRST)
         return times, t_first
+
+
+def _obstacle(structure: Structure) -> str:
+    reasons = {
+        "is not linear in u": not structure.is_linear,
+        "reads u at other places": not structure.is_local,
+        "has a kernel that depends on the lag": structure.has_memory,
+        "depends on time": not structure.is_steady,
+        "is a function of time, and not a Piecewise or a Gridded": not structure.is_autonomous,
+    }
+    return next((reason for reason, holds in reasons.items() if holds), "has no transform")
 
 
 def _invert(
