@@ -32,7 +32,7 @@ def point_density(transport: Transport, sides: Sequence[Sides], delta: Delta, ti
     for axis, pair in enumerate(sides):
         indices, weights = _cell_shares(transport, pair, axis, position)
         weights /= cells.volumes(axis).ravel()[indices]
-        indices += cells.reservoirs[axis][0]
+        indices += int(cells.reservoirs[axis][0])
         for end in np.flatnonzero(cells.reservoirs[axis]).tolist():
             distance = abs(position[axis] - cells.edges[axis][-end])
             enters = (distance <= cells.rounding_at_wall(axis, end)) & ~is_stored
