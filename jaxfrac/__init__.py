@@ -7,7 +7,7 @@ from ._model.media import Gridded, Nonlinear, Piecewise, Point
 from ._model.problem import Memory, Problem
 from ._model.system import System
 from ._solve.convergence import convergence
-from ._solve.entry import solve
+from ._solve.entry import plan, solve
 from ._solve.solution import Solution
 from ._space.differences.space import FiniteDifference
 from ._space.elements.space import Elements
@@ -45,6 +45,7 @@ __all__ = [
     "convergence",
     "fit",
     "models",
+    "plan",
     "solve",
 ]
 

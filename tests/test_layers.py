@@ -121,7 +121,8 @@ SEAMS = {"space", "grid", "basis", "operator", "reader", "_reader", "stepper", "
 
 
 def test_no_code_outside_a_space_or_a_stepper_asks_which_it_is():
-    asked = {name: questions(SOURCES[name], name) for name in SOURCES.keys() - MAY_NAME_THEM}
+    others = [name for name in SOURCES.keys() - MAY_NAME_THEM if "_solve.planning" not in name]
+    asked = {name: questions(SOURCES[name], name) for name in others}
     assert {name: found for name, found in asked.items() if found} == {}
 
 

@@ -31,8 +31,10 @@ SIGNATURES = {
     jf.Graded: "(t_end, steps, grading=None, breaks=())",
     jf.FiniteDifference: "(intervals)",
     jf.Haar: "(points, order=2)",
-    jf.solve: "(problem, time, space, *, scheme='l2-1sigma', sigma=None, history='auto', "
-    "linear_solver='auto', save_at=None, progress=False, estimate_error=False)",
+    jf.solve: "(problem, time=None, space=None, *, scheme='l2-1sigma', sigma=None, "
+    "history='auto', linear_solver='auto', save_at=None, progress=False, estimate_error=False, "
+    "rtol=0.0001, atol=0.0, t_end=None)",
+    jf.plan: "(problem, t_end, rtol=0.0001, *, atol=0.0, save_at=None)",
     jf.Solution.__call__: "(*point)",
     jf.Solution.plot: "(t=None, ax=None, *, x=None, y=None, z=None)",
     jf.convergence: "(problem, time, space, exact=None, levels=4, refine='time', **options)",
@@ -58,7 +60,7 @@ def test_public_names():
     names = (
         "Adaptive Dirichlet Elements FiniteDifference FiniteVolume FitResult Flux Graded Gridded "
         "Haar Laplace Memory Neumann Nonlinear Observations Periodic Piecewise Point Problem Robin "
-        "Solution Steps System convergence fit models solve"
+        "Solution Steps System convergence fit models plan solve"
     )
     assert public(jf) == " ".join(jf.__all__) == names
     assert jf.models.__all__ == ["fokker_planck", "viscoelastic"]

@@ -42,12 +42,16 @@ class Request(Record):
     space: Space
     save_at: ArrayLeaf | None
 
-    def run(self) -> tuple[Solution, ...]:
-        """A solution for each member. A failure raises, unless it is traced."""
+    def attempt(self) -> tuple[Solution, ...]:
+        """A solution for each member, which may have failed."""
         # JAX remembers a NumPy array's type by its identity, even after a change of precision.
-        solutions = _compiled(
+        return _compiled(
             jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, self)
         )
+
+    def run(self) -> tuple[Solution, ...]:
+        """A solution for each member. A failure raises, unless it is traced."""
+        solutions = self.attempt()
         if np.isnan(known(solutions[0].steps)):
             for solution in solutions:
                 self._on_sum_over_steps(solution, functools.partial(_warn, _PADDED))
