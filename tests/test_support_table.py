@@ -14,9 +14,10 @@ import jaxfrac as jf
 PAGE = (Path(__file__).parents[1] / "docs" / "choosing.md").read_text(encoding="utf-8")
 TABLE = {
     row: [cell == "yes" for cell in cells.replace("|", " ").split()]
-    for row, cells in re.findall(r"^\| (.+?) ((?:\| (?:yes|no) ){4})\|$", PAGE, re.MULTILINE)
+    for row, cells in re.findall(r"^\| (.+?) ((?:\| (?:yes|no) ){6})\|$", PAGE, re.MULTILINE)
 }
-SPACES = jf.FiniteVolume(32), jf.FiniteDifference(31), jf.Haar(32)  # 32 points each.
+# Each has 32 points.
+SPACES = jf.Elements(4, degree=7), jf.FiniteVolume(32), jf.FiniteDifference(31), jf.Haar(32)
 
 
 def line(domain=(0, 1), alpha=0.6, **fields):
@@ -32,11 +33,15 @@ def exchange(u, x, t):
 
 
 PROBLEMS = {
-    "Several orders, flow, reactions, kernels": lambda: line(
+    "Several orders, flow, reactions, power-law kernels": lambda: line(
         alpha=(0.9, 0.4),
         velocity=0.5,
-        nonlinear=lambda u, x, t: -(u**2),
+        reaction=1.0,
         memory=jf.Memory(weight=-0.1, singularity=0.3, acts_on="laplacian"),
+    ),
+    "Any kernel": lambda: line(memory=jf.Memory(lambda x, lag: jnp.exp(-lag))),
+    "`nonlinear`, and data that are functions of time": lambda: line(
+        nonlinear=lambda u, x, t: -(u**2), source=lambda x, t: t
     ),
     "Two axes, with a diffusion for each": lambda: line(SQUARE, diffusion=(0.1, 0.2)),
     "Three axes": lambda: line([(0, 1)] * 3),
@@ -56,7 +61,7 @@ PROBLEMS = {
     "`Point`": lambda: line(source=jf.Point(0.3)),
     "`Flux`": lambda: line(velocity=-0.2, boundary=on_the_right(jf.Flux(0.1))),
     "`Flux` with storage": lambda: line(boundary=on_the_right(jf.Flux(0.1, storage=0.5))),
-    "`Robin` whose a or b varies": lambda: line(
+    "`Robin` whose a or b varies in time": lambda: line(
         boundary=on_the_right(jf.Robin(lambda x, t: 1 + t, 1.0))
     ),
     "Coefficients that depend on time": lambda: line(
@@ -70,9 +75,15 @@ PROBLEMS = {
     "`Nonlinear` memory": lambda: line(
         memory=jf.Memory(acts_on=jf.Nonlinear(lambda u, x, t: u**2))
     ),
-    "`System`": lambda: jf.System({"a": line(), "b": line(diffusion=0, initial=jnp.cos)}, exchange),
+    "A linear `System`": lambda: jf.System({"a": line(), "b": line(diffusion=0)}, exchange),
+    "A nonlinear `System`": lambda: jf.System(
+        {"a": line(), "b": line(diffusion=0)}, lambda u, x, t: {"b": u["a"] * u["b"]}
+    ),
 }
-CELLS = [*((jf.Adaptive(1.0), space) for space in SPACES), (jf.Graded(1.0, 64), SPACES[0])]
+CELLS = [
+    *((jf.Adaptive(1.0), space) for space in SPACES),
+    *((time, None) for time in (jf.Laplace(1.0), jf.Graded(1.0, 64))),
+]
 
 
 def test_every_row_has_a_problem():
@@ -80,17 +91,17 @@ def test_every_row_has_a_problem():
 
 
 @pytest.mark.parametrize("row", TABLE)
-def test_each_cell_gives_a_solver_or_names_one_that_works(row):
+@pytest.mark.parametrize("offered", [False, pytest.param(True, marks=pytest.mark.sweep)])
+def test_each_cell_gives_a_solver_or_names_one_that_works(row, offered):
     """Solvers are traced but not compiled; the tests of each feature check its numbers."""
+    first_space = SPACES[1] if TABLE[row][1] else SPACES[0]
     for works, (time, space) in zip(TABLE[row], CELLS, strict=True):
 
-        def run(time=time, space=space):
+        def run(time=time, space=space or first_space):
             return jf.solve(PROBLEMS[row](), time, space, save_at=1.0).t
 
-        if works:
+        if works and offered:
             assert jax.eval_shape(run).shape == (1,)
-        else:
-            with pytest.raises(
-                ValueError, match="Adaptive" if time != CELLS[0][0] else "FiniteVolume"
-            ):
+        elif not works and not offered:
+            with pytest.raises(ValueError, match="FiniteVolume|Elements" if space else "Adaptive"):
                 run()

@@ -1,4 +1,7 @@
-"""An equation sampled on its grid, with every value checked on the way."""
+"""An equation sampled on its grid, with every value checked on the way:
+
+sum_k capacity_k d^order_k u + storage du/dt + operator(u) + memories(u) = sources + terms(u)
+"""
 
 from collections.abc import Hashable
 from typing import NamedTuple

@@ -22,7 +22,7 @@ from jaxfrac._model.equation import Model
 from jaxfrac._model.fields import Interpolant, Layers
 
 
-class Series(NamedTuple):
+class InputSeries(NamedTuple):
     """Inputs that are linear between knots, and may jump on them. Arrays are (knots, inputs)."""
 
     times: Array  # They start at 0, and do not decrease.
@@ -30,8 +30,8 @@ class Series(NamedTuple):
     slopes: Array  # From each knot to the next.
 
     @staticmethod
-    def step() -> "Series":
-        return Series(real([[0]]), real([[1]]), real([[0]]))
+    def step() -> "InputSeries":
+        return InputSeries(real([[0]]), real([[1]]), real([[0]]))
 
     def filtered(self, s: Array) -> "FilteredSeries":
         rises = _expm1(jnp.diff(self.times, axis=0)[..., None] * s[None, None])
@@ -67,7 +67,7 @@ def last_before(knots: Array, time: Array) -> Array:
     return jnp.searchsorted(knots[1:] * (1 + 8 * epsilon()), time, method=method)
 
 
-def separate_inputs(model: Model, t_end: Array) -> tuple[Model, list[Series]]:
+def separate_inputs(model: Model, t_end: Array) -> tuple[Model, list[InputSeries]]:
     """The inputs, and a model whose data at the "time" c are those at t = 0 plus a step of input c.
 
     So a space samples the inputs as it does any data, and need know nothing of them.
@@ -84,7 +84,7 @@ def separate_inputs(model: Model, t_end: Array) -> tuple[Model, list[Series]]:
         places, along = ((), (-1,)) if isinstance(field, Layers) else (field.nodes[1:], field.along)
         leaves[k], offset = Interpolant((times, *places), values, along), offset + first.size
     return jax.tree.unflatten(structure, leaves), [
-        Series.step(),
+        InputSeries.step(),
         *(part[2] for part in parts.values()),
     ]
 
@@ -102,7 +102,7 @@ def _has_axis_of_points(field: Layers | Interpolant) -> bool:
     return _knots(field).ndim == 2
 
 
-def _split(field: Layers | Interpolant, t_end: Array) -> tuple[Array, Array, Series]:
+def _split(field: Layers | Interpolant, t_end: Array) -> tuple[Array, Array, InputSeries]:
     """Its values just after t = 0; a typical size; and its change from there, in that unit."""
     knots, values = _knots(field), real(field.values)
     knots, values = (knots.T, values.T) if _has_axis_of_points(field) else (knots[:, None], values)
@@ -124,7 +124,7 @@ def _split(field: Layers | Interpolant, t_end: Array) -> tuple[Array, Array, Ser
     inside = jnp.where(knots < 0, 0, jnp.where(knots > t_end, t_end, knots))
     times = jnp.broadcast_to(jnp.concatenate([0 * knots[:1], inside]), jumps.shape)
     scale = jnp.where(jnp.isfinite(unit), 1 / unit, 1)
-    return first.reshape(shape), unit, Series(times, scale * jumps, scale * slopes)
+    return first.reshape(shape), unit, InputSeries(times, scale * jumps, scale * slopes)
 
 
 @jax.custom_jvp

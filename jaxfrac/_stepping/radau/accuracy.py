@@ -44,7 +44,7 @@ def least_rtol() -> float:
     return 1e-5 if single_precision() else 1e-11
 
 
-class History(NamedTuple):
+class ErrorHistory(NamedTuple):
     """What the control remembers of one quantity. Each array has an entry for each member."""
 
     peaks: Array  # Of max|u| so far.
@@ -54,15 +54,15 @@ class History(NamedTuple):
     has_floor: Array
 
     @staticmethod
-    def at_start(dynamics: Dynamics, first: State, data: DataScales | None) -> "History":
+    def at_start(dynamics: Dynamics, first: State, data: DataScales | None) -> "ErrorHistory":
         sizes = maxima(dynamics.assemblies, [member.c for member in first])
         negligible = 0 * sizes if data is None else data.negligible
         # A member that the others drive rises from zero with them.
         negligible = jnp.maximum(negligible, jnp.where(sizes == 0, _DEPTH * negligible.max(), 0))
         no_doubt = jnp.full_like(sizes, -jnp.inf)
-        return History(0 * sizes, negligible, sizes == 0, no_doubt, jnp.ones(len(sizes), bool))
+        return ErrorHistory(0 * sizes, negligible, sizes == 0, no_doubt, jnp.ones(len(sizes), bool))
 
-    def for_restart(self, finished: Array) -> tuple[Array, "History"]:
+    def for_restart(self, finished: Array) -> tuple[Array, "ErrorHistory"]:
         """Whether the run must start again, and with what."""
         # A nonlinear term may hold u far below what the forcing was expected to make of it.
         stayed_small = finished & (self.peaks > 0) & (self.peaks < self.negligible)
@@ -83,11 +83,11 @@ class Tolerance(NamedTuple):
     floor: Array | float = 0.0
 
 
-class Assessment(NamedTuple):
+class StepError(NamedTuple):
     error: Array  # As a multiple of the tolerance.
     sizes: Array  # max|u| of each member.
     rtol: Array  # With atol as a part of the size.
-    history: History  # If the step is accepted.
+    history: ErrorHistory  # If the step is accepted.
 
 
 class _Stages(NamedTuple):
@@ -114,8 +114,8 @@ class ErrorEstimator(eqx.Module):
         watched: Watched,
         tolerance: Tolerance,
         data: DataScales | None,
-        history: History,
-    ) -> Assessment:
+        history: ErrorHistory,
+    ) -> StepError:
         dynamics, method = self.dynamics, tableau()
         assemblies, edges, size = dynamics.assemblies, dynamics.edges, span.size(dynamics.edges)
         stages = watched.read(self._stages)
@@ -167,9 +167,7 @@ class ErrorEstimator(eqx.Module):
             matters = doubted & (log_doubt > jnp.log(3 * allowed))
             log_doubt = jnp.where(doubted & (floor > own), log_doubt, -jnp.inf)
             log_doubt = jnp.where(matters, jnp.inf, log_doubt)
-        return Assessment(
-            error, sizes, relative, history._replace(peaks=peaks, log_doubt=log_doubt)
-        )
+        return StepError(error, sizes, relative, history._replace(peaks=peaks, log_doubt=log_doubt))
 
     def _stages(self, system: StageSystem, changes: Changes) -> _Stages:
         members, views, forcings = system.members, system.views(changes), None

@@ -1,4 +1,12 @@
-"""The time derivatives of one equation, through one step."""
+"""The derivatives in time of one equation, through one step.
+
+With `s**alpha` written as a sum over rates (see `rates`), Caputo's derivative is
+
+    d^alpha u = sum_j w_j y_j + w_last du/dt,      dy_j/dt = -rate_j y_j + du/dt,      y_j(0) = 0
+
+Radau's method solves for each y_j at the stages. That splits the derivative into a matrix acting on
+this step's change of u (`local`), and what the y_j at the step's start leave behind (`recall`).
+"""
 
 from typing import NamedTuple
 

@@ -15,7 +15,7 @@ from jaxfrac._core.aliases import PyTree
 from jaxfrac._core.numerics import epsilon, real, single_precision
 from jaxfrac._core.status import Inspector, Status, Verdict
 
-from .accuracy import Assessment, ErrorEstimator, History, Tolerance, least_rtol
+from .accuracy import ErrorEstimator, ErrorHistory, StepError, Tolerance, least_rtol
 from .probe import Probe, ProbeState, advanced
 from .samples import DataScales
 from .schedule import Span
@@ -40,7 +40,7 @@ class Position(NamedTuple):
 
 class ControllerState(NamedTuple):
     position: Position
-    histories: tuple[History, ...]  # Of u, and of the probe if there is one.
+    histories: tuple[ErrorHistory, ...]  # Of u, and of the probe if there is one.
     probe: ProbeState | None
 
 
@@ -64,10 +64,10 @@ class ErrorController(eqx.Module):
     def start(self) -> ControllerState:
         dynamics, probe = self.estimator.dynamics, self.probe
         position = Position(jnp.int32(0), real(0), self._opening(0), real(_MOST_GROWTH))
-        history = History.at_start(dynamics, self.first, self.data)
+        history = ErrorHistory.at_start(dynamics, self.first, self.data)
         if probe is None:
             return ControllerState(position, (history,), None)
-        histories = history, History.at_start(dynamics, probe.first, probe.data)
+        histories = history, ErrorHistory.at_start(dynamics, probe.first, probe.data)
         return ControllerState(position, histories, probe.start(dynamics, self.capacity))
 
     def _opening(self, segment: Array | int) -> Array:
@@ -93,7 +93,7 @@ class ErrorController(eqx.Module):
         watched = Watched(trial.system, trial.changes)
         value = estimator.assess(span, watched, tolerance, self.data, state.histories[0])
         error = value.error
-        histories: tuple[History, ...] = (value.history,)
+        histories: tuple[ErrorHistory, ...] = (value.history,)
         if self.probe and probe_state:
             watched, end, remembered = self.probe.step(estimator.dynamics, probe_state, trial)
             probed = estimator.assess(
@@ -124,7 +124,7 @@ class ErrorController(eqx.Module):
         following = ControllerState(position, histories, probe_state)
         return Decision(accepted, finished, verdict, following, restarts)
 
-    def _of_probe(self, value: Assessment) -> Tolerance:
+    def _of_probe(self, value: StepError) -> Tolerance:
         """The probe is about as large as u, and inherits the errors of u's iterations."""
         return Tolerance(
             rtol=_PROBE_SLACK * value.rtol,

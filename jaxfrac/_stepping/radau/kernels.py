@@ -1,4 +1,10 @@
-"""A memory kernel's weights on the polynomial through the stages of each step."""
+"""A memory kernel's weights on the polynomial through the stages of each step.
+
+    weight_ij = integral over a step of (t_i - s)**-theta kernel(t_i - s) l_j(s) ds
+
+t_i is a stage of the present step, and l_j the Lagrange polynomial of stage j of the step that is
+integrated over. Gauss's rule does that, on panels that shrink towards lag 0 if the step is near.
+"""
 
 import functools
 from collections.abc import Sequence

@@ -1,6 +1,11 @@
-"""One step: from a state to its stage equations, and from their solution to the next state."""
+"""One step: from a state to its stage equations, and from their solution to the next state.
 
-from typing import Any, NamedTuple
+A step h from t has its stages at `t + h c_i`, for Radau's nodes c_i, of which the last is 1.
+The state is u at t, and the fields by which the derivatives remember the past (see `caputo`). A
+memory kernel also needs the stages of every earlier step, which are kept apart in an archive.
+"""
+
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,13 +25,15 @@ from .schedule import Span
 from .stages import Changes, MemberStages, StageSystem
 from .tableau import mix, tableau
 
+Tree = TypeVar("Tree")
+
 
 class MemberState(NamedTuple):
     """All but `past` have a leading axis of length one."""
 
-    c: Array
-    lifted: Data
-    snapshot: Snapshot
+    c: Array  # The space's unknowns.
+    lifted: Data  # The walls' data, in the form that `Basis.extend` takes.
+    snapshot: Snapshot  # u as it is saved.
     past: Past
 
 
@@ -42,6 +49,8 @@ class Outcome(NamedTuple):
 
 
 class Dynamics(eqx.Module):
+    """All that the steps of one run share. `edges` bound its segments, where data may jump."""
+
     assemblies: tuple[Assembly, ...]
     derivatives: tuple[Derivatives, ...]
     rates: Rates
@@ -159,9 +168,9 @@ class Dynamics(eqx.Module):
         return Outcome(tuple(members), tuple(remembered), tuple(snapshots))
 
 
-def row(tree: Any, index: Array) -> Any:
+def row(tree: Tree, index: Array) -> Tree:
     return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index, keepdims=False), tree)
 
 
-def with_row(tree: Any, index: Array, values: Any) -> Any:
+def with_row(tree: Tree, index: Array, values: Tree) -> Tree:
     return jax.tree.map(lambda leaf, value: put(leaf, index, value), tree, values)
