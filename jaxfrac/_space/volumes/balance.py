@@ -1,23 +1,28 @@
 """The balance of each cell along one axis: from the faces' fluxes to a tridiagonal matrix.
 
-Cell i, of volume V_i, loses u through its two faces. With the flows Q counted towards higher
-coordinates, and the weights W >= 0 of `transport.py` (about the faces' conductances), the net
-outflow per unit volume, which stands for div J, is
+The flux is J = q u - p grad u, for the velocity q and the diffusion p. Out through a face with the
+conductance G and the outflow Q passes `W (u_i - u_neighbour) + Q u_i`. The weight W(G, Q) >= 0 is
+G - Q / 2 for a weak flow, and Scharfetter and Gummel's for a strong one (see `transport.py`). With
+each Q counted towards higher coordinates, the net outflow from cell i, per its volume V_i, is
 
     (W_below (u_i - u_{i-1}) + W_above (u_i - u_{i+1}) + (Q_above - Q_below) u_i) / V_i.
 
 The non-conservative form, q . grad u - p lap u, has no last term. `Bands` stores this form as it
 is: lower = -W_below / V, upper = -W_above / V, and the row's sum, total = (Q_above - Q_below) / V.
 
-Beside a wall with the data g, `faces.py` has eliminated the wall's value, as
-W (u_wall - u_i) = gain g - loss u_i. So that neighbour's entry is 0, `loss` joins the total, and
-the operator subtracts `gain g / V`.
+Beside a wall whose condition has the value g, `faces.py` has eliminated u_wall, as
+`W (u_wall - u_i) = gain * g - loss * u_i`; at a held wall, gain = loss = W. So that neighbour's
+entry is 0, `loss` joins the total, and the operator subtracts `gain * g / V`.
 
-A wall with storage s keeps its value as one more unknown, a *reservoir*, which obeys
+A wall with storage s keeps its value as one more unknown, a *reservoir*. With the flow Q_in from
+the wall into the cell, it obeys
 
-    area s du_wall/dt + W (u_wall - u_i) + Q_inwards u_wall = area g.
+    area s du_wall/dt + W(G, Q_in) (u_wall - u_i) + Q_in u_wall = area g.
 
 Its row is divided by the volume of the cell beside it, and the stepper adds the time derivative.
+
+Arrays end with the grid's axes, and have length one where they do not vary. `dim` counts this axis
+from the end, and `aligned`, `leading` and `spanning` only reshape or broadcast.
 """
 
 from typing import NamedTuple
@@ -53,7 +58,8 @@ def balance(transport: Transport, axis: int, faces: Faces) -> AxisBalance:
         if transport.conservative:
             total = flow_above - flow_below
 
-    # `end` is 0 at the low wall and 1 at the high one. A periodic axis has neither.
+    # `end` is 0 at the low wall and 1 at the high one, so `[-end]` picks the first or the last. A
+    # periodic axis has no walls, and the axis r = 0, which has no area, has None for its inflow.
     gains: list[Array | None] = []
     reservoirs: dict[int, Bands] = {}
     for end, inflow in enumerate(faces.inflows):
@@ -81,7 +87,7 @@ def balance(transport: Transport, axis: int, faces: Faces) -> AxisBalance:
 
     row_scale = None
     if faces.row_factor is not None:
-        row_scale = quotient(real(1), lax.stop_gradient(faces.row_factor), 1)
+        row_scale = quotient(real(1), lax.stop_gradient(faces.row_factor), 1)  # 1 where p = 0.
         row_scale = cells.with_reservoirs(row_scale, mode="edge")
     padded_gains = tuple(None if gain is None else padded(gain) for gain in gains)
     return AxisBalance(Bands(*map(padded, bands)), padded_gains, row_scale)
@@ -94,8 +100,9 @@ def _reservoir_row(
     cells, weigh = transport.cells, transport.weight(axis)
     area, volume = cells.area(axis, cells.edges[axis][-end]), cells.volumes(axis).ravel()[-end]
     conductance = cells.outermost(faces.above if end else faces.below, axis, end)
-    # The `inflow` of a Flux wall is (area, Q_inwards) times p_cell / p_wall, which is 1 unless the
-    # form is non-conservative. The cell's conductance has that factor too; a reservoir's does not.
+    # In the non-conservative form the cell's row has a factor f = p_cell / p_wall, and else f = 1.
+    # So gain = f area, loss = f Q_in, and the conductance is f G. Multiplying by area / gain takes
+    # f out again. Where p vanishes, `quotient` gives its last argument in place of 0 / 0.
     conductance, gain, loss = aligned(conductance, *inflow)
     conductance, inwards = (quotient(part * area, gain, 0) for part in (conductance, loss))
     tie, total = -weigh(conductance, inwards) / volume, inwards / volume

@@ -1,7 +1,11 @@
 """The controller that chooses steps to meet a tolerance.
 
-With `error` as a multiple of the tolerance (see `accuracy`), a step is accepted if that is at most
-one, and the next is `0.85 * error**(-1 / stages)` times as long. Sizes are shares of a segment.
+The run is cut into *segments* at the times where the data jump, and a step's start and size are
+shares of its segment. With `error` as a multiple of the tolerance (see `accuracy`), a step is
+accepted if that is at most one, and the next is `0.85 * error**(-1 / stages)` times as long.
+
+If the solve is differentiated, one derivative of u in the inputs, the *probe*, is advanced beside u
+and must meet the tolerance too. `ErrorController` implements the protocol `selection.Controller`.
 """
 
 import dataclasses
@@ -27,15 +31,20 @@ from .watched import Watched, choose
 _SAFETY, _MOST_GROWTH = 0.85, 8.0
 # Sizes are powers of 2**(1 / _GRADES), so that nearby problems get the very same mesh.
 _GRADES = 4
-# A derivative's last coefficient is larger than u's, and the estimate has this much to spare.
+# The error estimate, a step's highest Legendre coefficient, is larger for the probe than for u. It
+# overstates the true error by more than this factor, which the probe may therefore use up.
 _PROBE_SLACK = 10.0
+# A step may be stretched by this factor, so as not to leave a sliver at the end of its segment.
+_STRETCH = 1.1
+# The error given to a step whose equations could not be solved, which shrinks it by about three.
+_FAILED = 1e3
 
 
 class Position(NamedTuple):
     segment: Array
     start: Array
     share: Array  # Of the next step.
-    growth: Array  # The most by which a step may exceed the last. It recovers after a rejection.
+    growth: Array  # The most by which a step may exceed the last: 1 after a rejection, then more.
 
 
 class ControllerState(NamedTuple):
@@ -46,17 +55,18 @@ class ControllerState(NamedTuple):
 
 class ErrorController(eqx.Module):
     estimator: ErrorEstimator
-    first: State
-    data: DataScales | None
+    first: State  # At t = 0.
+    data: DataScales | None  # The sizes of whatever depends on time.
     rtol: Array
     atol: Array
     longest: Array  # Of a step.
-    capacity: int = eqx.field(static=True)
+    capacity: int = eqx.field(static=True)  # The most steps.
     probe: Probe | None = None
 
     def for_derivatives(
         self, discretise: Discretise, inputs: PyTree, moving: PyTree
     ) -> "ErrorController":
+        """With a probe. `moving` marks the leaves of `inputs` that are being differentiated."""
         dynamics, samples = self.estimator.dynamics, self.estimator.samples
         probe = Probe.build(discretise, inputs, moving, dynamics, self.first, samples, self.data)
         return dataclasses.replace(self, probe=probe)
@@ -71,30 +81,37 @@ class ErrorController(eqx.Module):
         return ControllerState(position, histories, probe.start(dynamics, self.capacity))
 
     def _opening(self, segment: Array | int) -> Array:
-        """A wall's value may jump inside a segment's first step, so that step is never read."""
+        """The share of a segment's first step, which ends well before the tolerance must hold.
+
+        A wall's value jumps inside that step, so its polynomial is not fit for users to read.
+        """
         return self.estimator.first_shares[segment] / 4
 
     def propose(self, state: ControllerState, number: Array) -> Span:
         edges, (segment, start, share, _) = self.estimator.dynamics.edges, state.position
         share = jnp.minimum(share, self.longest / jnp.diff(edges)[segment])
+        # Rounded down to a grade. The offset keeps a share that is on one from slipping below it.
         share = jnp.exp2(jnp.floor(_GRADES * jnp.log2(share) + 1e-3) / _GRADES)
         share, rest = jnp.maximum(share, _least_share(start)), 1 - start
-        share = jnp.where(rest < 1.1 * share, rest, jnp.minimum(share, rest / 2))
+        share = jnp.where(rest < _STRETCH * share, rest, jnp.minimum(share, rest / 2))
         return Span.inside(edges, segment, start, share)
 
     def differentiable(self, taken: Span) -> Span:
+        """Derivatives hold the chosen shares fixed."""
         return taken
 
     def judge(self, state: ControllerState, trial: Trial) -> Decision:
         span, estimator, probe_state = trial.span, self.estimator, state.probe
-        # The errors at the steps' ends are about the square of the tolerance, but they add up, as
-        # in a front's position or a wave's phase. This keeps hundreds of them within a loose one.
+        # A step with the estimate e errs by about e**2 at its end, and such errors add up, as in a
+        # front's position or a wave's phase. With e <= 2e-3 sqrt(rtol), that is 4e-6 rtol a step,
+        # times a constant. It tightens any rtol above 4e-6.
         tolerance = Tolerance(jnp.minimum(self.rtol, 2e-3 * jnp.sqrt(self.rtol)), self.atol)
-        watched = Watched(trial.system, trial.changes)
+        watched = Watched(trial.system, trial.changes)  # The step's equations, and their solution.
         value = estimator.assess(span, watched, tolerance, self.data, state.histories[0])
         error = value.error
         histories: tuple[ErrorHistory, ...] = (value.history,)
         if self.probe and probe_state:
+            # The probe's own equations, its next state, and its stages for the memory kernels.
             watched, end, remembered = self.probe.step(estimator.dynamics, probe_state, trial)
             probed = estimator.assess(
                 span, watched, self._of_probe(value), self.probe.data, state.histories[1]
@@ -103,13 +120,16 @@ class ErrorController(eqx.Module):
             counts = jnp.isfinite(probed.error) & (span.share > 1e3 * _least_share(span.start))
             error = jnp.maximum(error, jnp.where(counts, probed.error, 0))
             histories += (probed.history,)
-        error = jnp.where(trial.verdict.ok & ~jnp.isnan(error), error, 1e3)
+        error = jnp.where(trial.verdict.ok & ~jnp.isnan(error), error, _FAILED)
         accepted = error <= 1
         position, finished = self._following(state.position, span, error)
         histories = choose(accepted, histories, state.histories)
         if probe_state:
             probe_state = advanced(probe_state, trial.number, accepted, end, remembered)
 
+        # Where the equation can amplify u, errors that were allowed while u was negligible may come
+        # to matter. The run then starts again from t = 0, with that allowance lowered or removed
+        # for the member concerned.
         restarts = None
         if estimator.can_grow:
             needs, fresh = zip(*(own.for_restart(finished) for own in histories), strict=True)
@@ -137,7 +157,8 @@ class ErrorController(eqx.Module):
         """Where the next step lies, and whether the run is finished."""
         accepted, is_first = error <= 1, span.start == 0
         factor = jnp.clip(_SAFETY * error ** (-1 / tableau().stages), 0.1, position.growth)
-        # A first step's error hardly falls with its size, until it precedes the times that matter.
+        # A first step's error hardly falls with its size, until it ends before the first time at
+        # which the tolerance must hold. So it shrinks faster.
         factor = jnp.where(is_first & ~accepted, factor**2, factor)
         ends = accepted & (span.start + span.share >= 1 - epsilon())
         growth = jnp.where(accepted, jnp.minimum(1.4 * position.growth, _MOST_GROWTH), 1)
@@ -156,9 +177,11 @@ class ErrorController(eqx.Module):
         when = span.time(self.estimator.dynamics.edges, 0.0)[None]
         attainable = self.atol + self.rtol * sizes >= 0.999 * least_rtol() * sizes
         inspector.require(attainable | ~accepted, Status.PRECISION)
+        # A step that fails at the least size means blow-up if its equations were solved, or if
+        # Newton's method failed while u is at its largest so far. Any other failure is its own.
         is_at_peak = jnp.any(sizes >= state.histories[0].peaks)
         grows = trial.verdict.ok | ((status == int(Status.NEWTON)) & is_at_peak)
-        can_go_on = accepted | (span.share > 1.1 * _least_share(span.start))
+        can_go_on = accepted | (span.share > _STRETCH * _least_share(span.start))
         inspector.require(can_go_on[None], jnp.where(grows, int(Status.BLOW_UP), status), when)
         has_room = finished | (trial.number + accepted < self.capacity)
         inspector.require(has_room[None], Status.MAX_STEPS, when)
@@ -166,4 +189,5 @@ class ErrorController(eqx.Module):
 
 
 def _least_share(start: Array) -> Array:
+    """That which still moves the time; or at a segment's start, whose powers stay in range."""
     return jnp.maximum(2 * epsilon() * start, 1e-14 if single_precision() else 1e-40)
