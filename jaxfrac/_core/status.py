@@ -64,6 +64,8 @@ class Status(enum.IntEnum):
     SHARED_DOMAIN = 52
     LAYERS = 53
     T_FIRST = 54
+    GEOMETRY = 55
+    FAR_WALL = 56
 
 
 _NOT_FINITE = "is not finite (NaN or infinite){when}; give finite values on the whole domain"
@@ -71,7 +73,9 @@ _OVERFLOW = f". Or u, from about 1e20 on, overflows float32: rescale it, or {ENA
 _MESSAGES = {
     Status.OK: "the solve succeeded",
     Status.ALPHA: "alpha must lie in (0, 1]",
-    Status.DOMAIN: "domain must hold finite (low, high) pairs with low < high",
+    Status.DOMAIN: (
+        "domain must hold (low, high) pairs with low < high; an infinite end cannot be traced"
+    ),
     Status.T_END: "t_end must be positive and finite",
     Status.GRADING: "grading must be finite and at least 1, which is the uniform mesh",
     Status.BREAKS: "breaks must be distinct times before t_end, and not negative",
@@ -167,10 +171,16 @@ _MESSAGES = {
     ),
     Status.WAVE_ORDER: "with initial_rate, alpha must lie in (0, 2]",
     Status.INITIAL_RATE: f"initial_rate {_NOT_FINITE}",
-    Status.SHARED_DOMAIN: "members of a System must share one domain",
+    Status.SHARED_DOMAIN: "members of a System must share one domain and geometry",
     Status.LAYERS: (
         "each edge of a Piecewise needs an inner edge of Elements of its own, the one nearest to "
         "it; list the layers' edges in Elements(edges=...), or use more elements"
+    ),
+    Status.GEOMETRY: "a number as geometry is a dimension, which must be positive and finite",
+    Status.FAR_WALL: (
+        "a Point, or a jump in initial or source, lies on or beyond the outermost edge of "
+        "Elements, which stands for infinity; move that edge further out, or use "
+        "solve(problem, t_end)"
     ),
     Status.T_FIRST: (
         "t_first must be positive and at most t_end, and no time in save_at may be within t_first "

@@ -8,6 +8,7 @@ from jaxfrac._core.arguments import Absent, check_type, is_traced, unless_zero
 from jaxfrac._core.display import Specification
 from jaxfrac._core.status import Rule, Status, describe, finite, not_negative
 
+from .geometry import Domain, infinite_ends
 from .media import CheckedField, FieldLike, as_uniform_field
 
 SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
@@ -109,10 +110,9 @@ BoundaryLike: TypeAlias = Condition | Mapping[str, Condition]
 GROUNDED = Dirichlet(0.0)
 
 
-def by_axis(
-    boundary: BoundaryLike, dimensions: int, reaches_axis: bool
-) -> list[tuple[Condition, Condition]]:
-    """The (low, high) conditions of each axis."""
+def by_axis(boundary: BoundaryLike, domain: Domain) -> list[tuple[Condition, Condition]]:
+    """The (low, high) conditions of each axis. On r = 0 and at an infinite end, du/dn = 0."""
+    dimensions = len(domain)
     names = [side for pair in SIDES[:dimensions] for side in pair]
     sides = boundary if isinstance(boundary, Mapping) else dict.fromkeys(names, boundary)
     for side, condition in sides.items():
@@ -123,19 +123,38 @@ def by_axis(
                 f"boundary has no side {side!r}: in {dimensions}D the sides are {names}.{hint}"
             )
         check_type("boundary", condition, Dirichlet, Neumann, Robin, Flux, Periodic)
-    if reaches_axis:
+    if isinstance(domain[0][0], Absent):
         if isinstance(boundary, Mapping) and not _is_symmetric(sides.get("left", Neumann())):
             raise ValueError(
                 'the side "left" is the axis r = 0, which has no area and takes no condition. '
                 "Leave it out. For a well, start the domain at its radius, or use a Point source."
             )
         sides = {**sides, "left": Neumann()}
+    sides = {**sides, **dict.fromkeys(_infinite_sides(boundary, domain), Neumann())}
     if missing := [side for side in names if side not in sides]:
         raise ValueError(f"boundary needs a condition for every side; add {missing}")
     for low, high in SIDES[:dimensions]:
         if isinstance(sides[low], Periodic) != isinstance(sides[high], Periodic):
             raise ValueError(f"boundary must be Periodic on both {low!r} and {high!r}, or neither")
     return [(sides[low], sides[high]) for low, high in SIDES[:dimensions]]
+
+
+def _infinite_sides(boundary: BoundaryLike, domain: Domain) -> list[str]:
+    """Their names. Raises if `boundary` states a condition for one."""
+    pairs = zip(SIDES, infinite_ends(domain), strict=False)
+    infinite = [names[end] for names, ends in pairs for end in (0, 1) if ends[end]]
+    cure = "Far away, u follows from its initial value, so state a background as initial."
+    if isinstance(boundary, Mapping):
+        if given := [side for side in infinite if side in boundary]:
+            raise ValueError(
+                f"the side {given[0]!r} lies at infinity, and takes no condition. Leave it out. "
+                + cure
+            )
+        return infinite
+    has_wall = len(infinite) + isinstance(domain[0][0], Absent) < 2 * len(domain)
+    if not has_wall and (isinstance(boundary, Periodic) or not _is_zero(boundary.value)):
+        raise ValueError(f"this domain has no wall, so leave out boundary. {cure}")
+    return infinite
 
 
 def _is_symmetric(condition: Condition) -> bool:

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxfrac._core.aliases import ArrayLeaf, PyTree
-from jaxfrac._core.arguments import Absent
+from jaxfrac._core.arguments import Absent, known
 from jaxfrac._core.pytrees import Record
 
 from .boundary import SIDES, Condition, Dirichlet, Flux, Neumann, Periodic, by_axis
@@ -25,8 +25,9 @@ from .fields import (
     fields_in,
     nodes_of_kind,
 )
+from .geometry import Domain, EndFlags, Geometry, infinite_ends
 from .media import AXES, Nonlinear, Point
-from .problem import GEOMETRIES, Domain, OptionalField, Points, Problem, as_tuple
+from .problem import OptionalField, Points, Problem, as_tuple
 from .recording import to_coefficient, to_field
 from .system import System
 from .terms.interface import Structure, Term
@@ -55,8 +56,7 @@ _SEALED = Side(b=ONE)
 
 class Equation(Record):
     domain: Domain
-    # The volume element is r**radial_power dr along the first axis.
-    radial_power: int = eqx.field(static=True)
+    geometry: Geometry
     conservative: bool = eqx.field(static=True)
     orders: tuple[Field, ...]
     capacities: tuple[Field, ...]
@@ -82,7 +82,26 @@ class Equation(Record):
 
     @property
     def reaches_axis(self) -> bool:
-        return bool(self.radial_power) and isinstance(self.domain[0][0], Absent)
+        return isinstance(self.domain[0][0], Absent)
+
+    @property
+    def radial_power(self) -> float:
+        """`geometry.power` as a plain number, for judging a problem. It is NaN if it is hidden."""
+        kind = self.geometry.kind
+        return self.geometry.named_power if isinstance(kind, str) else float(known(kind)) - 1
+
+    @property
+    def far_walls(self) -> EndFlags:
+        """Whether each end is infinite. A grid stops short of it, at a wall with du/dn = 0."""
+        return infinite_ends(self.domain)
+
+    @property
+    def reservoirs(self) -> EndFlags:
+        """Whether each wall has storage."""
+        return tuple(
+            (bool(pair[0].storage), bool(pair[1].storage)) if pair else (False, False)
+            for pair in self.sides
+        )
 
     @property
     def is_immobile(self) -> bool:
@@ -223,7 +242,7 @@ def _state_equation(problem: Problem) -> Equation:
     velocity = velocity if isinstance(velocity, tuple) else (velocity,) * len(point)
     equation = Equation(
         domain=problem.domain,
-        radial_power=GEOMETRIES.index(problem.geometry),
+        geometry=Geometry(problem.geometry),
         conservative=problem.conservative,
         orders=each("alpha", problem.alpha),
         capacities=each("capacity", problem.capacity),
@@ -241,7 +260,7 @@ def _state_equation(problem: Problem) -> Equation:
         equation = _with_varying_orders(equation)
     if equation.is_immobile:
         return equation
-    conditions = by_axis(problem.boundary, len(point), equation.reaches_axis)
+    conditions = by_axis(problem.boundary, problem.domain)
     sides = tuple(
         None
         if isinstance(low, Periodic)

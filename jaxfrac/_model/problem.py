@@ -5,7 +5,6 @@ from typing import Literal, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
-import numpy as np
 from jax.typing import ArrayLike
 
 from jaxfrac._core import status as rules
@@ -15,7 +14,6 @@ from jaxfrac._core.arguments import (
     Name,
     as_array,
     as_scalar,
-    check,
     check_choice,
     check_type,
     is_sequence,
@@ -26,6 +24,7 @@ from jaxfrac._core.display import Specification
 from jaxfrac._core.status import Rule, Status, describe, finite, positive
 
 from .boundary import GROUNDED, BoundaryLike, Flux, Periodic, by_axis
+from .geometry import Domain, Geometry, as_domain, as_geometry
 from .media import (
     CheckedField,
     FieldLike,
@@ -38,13 +37,9 @@ from .media import (
 )
 from .recording import PER_AXIS
 
-GEOMETRIES = ("cartesian", "cylindrical", "spherical")
-
 _Item = TypeVar("_Item")
 OptionalField: TypeAlias = CheckedField | Absent
 Points: TypeAlias = Point | tuple[Point, ...]
-# The low and high end of each axis. A radius that starts at a plain 0 is `Absent`.
-Domain: TypeAlias = tuple[tuple[ArrayLeaf | Absent, ArrayLeaf], ...]
 _Diffusion: TypeAlias = OptionalField | Nonlinear
 
 
@@ -97,7 +92,8 @@ class Problem(Specification):
     be traced. A diffusion, velocity or reaction that requires one more argument depends on time.
 
     Args:
-        domain: One to three `(low, high)` pairs; a bare pair is 1D.
+        domain: One to three `(low, high)` pairs; a bare pair is 1D. An end may be infinite, for
+            `Elements` and `plan`. That side takes no condition.
         alpha: The order, in (0, 1]: a number or a function of space, or a tuple of orders.
         diffusion: p, a positive field or a `Nonlinear`; or a tuple with one for each axis. On
             `FiniteVolume` it may vanish, and a member of a `System` may have none on any space.
@@ -105,14 +101,15 @@ class Problem(Specification):
         reaction: r, a field of either sign.
         source: f, a field or `Point`s; as a function it takes `(x[, y, z], t)`.
         initial: u at t = 0, a field or `Point`s.
-        boundary: One condition for all sides, or a dict over `"left"` and `"right"` (x),
+        boundary: One condition for all finite sides, or a dict over `"left"` and `"right"` (x),
             `"bottom"` and `"top"` (y), and `"back"` and `"front"` (z).
         memory: A `Memory`, or a tuple of them.
         capacity: c, a field; with a tuple of orders, a tuple of fields.
         nonlinear: F, a pointwise function of `(u, x[, y, z], t)`.
         conservative: Whether transport is `div J`.
-        geometry: `"cartesian"`, `"cylindrical"` (r, or r and the height) or `"spherical"` (r). The
-            first axis is the radius. It may start at 0, where `"left"` needs no condition.
+        geometry: `"cartesian"`, `"cylindrical"` (r, or r and the height), `"spherical"` (r), or
+            a positive number n: the dimension of a radial flow, whose areas grow as `r**(n - 1)`.
+            The first axis is the radius. It may start at 0, where `"left"` needs no condition.
         initial_rate: du/dt at t = 0, a field. Giving it admits orders up to 2.
 
     >>> Problem((0, 1), alpha=0.5, diffusion=0.1, initial=lambda x: jnp.sin(jnp.pi * x))
@@ -131,7 +128,7 @@ class Problem(Specification):
     capacity: CheckedField | tuple[CheckedField, ...]
     nonlinear: PointwiseFunction | None
     conservative: bool = eqx.field(static=True)
-    geometry: str = eqx.field(static=True)
+    geometry: Name | ArrayLeaf
     initial_rate: CheckedField | None
 
     def __init__(
@@ -149,13 +146,12 @@ class Problem(Specification):
         capacity: FieldLike = 1.0,
         nonlinear: PointwiseFunction | None = None,
         conservative: bool = False,
-        geometry: Literal["cartesian", "cylindrical", "spherical"] = "cartesian",
+        geometry: Literal["cartesian", "cylindrical", "spherical"] | ArrayLike = "cartesian",
         initial_rate: FieldLike | None = None,
     ) -> None:
         check_choice("conservative", conservative, (False, True))
-        check_choice("geometry", geometry, GEOMETRIES)
-        self.conservative, self.geometry = bool(conservative), geometry
-        self.domain = _as_domain(domain, geometry)
+        self.conservative, self.geometry = bool(conservative), as_geometry(geometry)
+        self.domain = as_domain(domain, Geometry(self.geometry))
         self.alpha = _as_orders(alpha, rules.ALPHA if initial_rate is None else rules.WAVE_ORDER)
         self.diffusion = _as_diffusion(diffusion, len(self.domain))
         self.velocity = _as_velocity(velocity, len(self.domain))
@@ -166,7 +162,7 @@ class Problem(Specification):
         )
         self.boundary = dict(boundary) if isinstance(boundary, Mapping) else boundary
         if jax.tree.leaves((self.diffusion, self.velocity), is_leaf=_is_function):
-            _check_boundary(boundary, self.domain, geometry)
+            _check_boundary(boundary, self.domain, Geometry(self.geometry))
         self.memory = tuple(memory) if isinstance(memory, list | tuple) else memory
         for term in as_tuple(self.memory):
             check_type("memory", term, Memory)
@@ -203,30 +199,9 @@ def _is_function(value: object) -> bool:
     return callable(value) or isinstance(value, Piecewise | Gridded | Nonlinear)
 
 
-def _as_domain(domain: object, geometry: str) -> Domain:
-    shape = as_array("domain", domain).shape
-    if shape not in ((2,), (1, 2), (2, 2), (3, 2)):
-        raise ValueError(
-            f"domain must be (low, high) or a list of one to three such pairs; got shape {shape}"
-        )
-    pairs = map(_entries, [domain] if shape == (2,) else _entries(domain))
-    ends = tuple((as_scalar("domain", low), as_scalar("domain", high)) for low, high in pairs)
-    for low, high in ends:
-        if not is_traced((low, high)) and not -np.inf < float(low) < float(high) < np.inf:
-            raise ValueError(f"{describe(Status.DOMAIN)}; got ({low}, {high})")
-    if geometry == "cartesian":
-        return ends
-    if len(ends) + GEOMETRIES.index(geometry) > 3:
-        axes = "one axis, r" if geometry == "spherical" else "r, or r and the height"
-        raise ValueError(f"a {geometry} domain has {axes}; got {len(ends)} axes")
-    (inner, outer), *others = ends
-    check(rules.not_negative(Status.RADIUS), inner)
-    return ((inner if is_traced(inner) or inner else Absent(), outer), *others)
-
-
-def _check_boundary(boundary: BoundaryLike, domain: Domain, geometry: str) -> None:
-    conditions = by_axis(boundary, len(domain), isinstance(domain[0][0], Absent))
-    if geometry != "cartesian" and isinstance(conditions[0][1], Periodic):
+def _check_boundary(boundary: BoundaryLike, domain: Domain, geometry: Geometry) -> None:
+    conditions = by_axis(boundary, domain)
+    if geometry.is_radial and isinstance(conditions[0][1], Periodic):
         raise ValueError('a radius cannot be Periodic; give "left" and "right" other conditions')
 
 

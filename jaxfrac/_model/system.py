@@ -6,9 +6,11 @@ from typing import TypeAlias
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxfrac._core.aliases import PyTree
 from jaxfrac._core.arguments import check_type, is_traced
 from jaxfrac._core.display import Specification
 
+from .geometry import infinite_ends
 from .media import as_function
 from .problem import Problem
 
@@ -55,9 +57,16 @@ class System(Specification):
 
 
 def _same_region(one: Problem, other: Problem) -> bool:
-    if one.geometry != other.geometry or len(one.domain) != len(other.domain):
+    if infinite_ends(one.domain) != infinite_ends(other.domain):
         return False
-    domains = one.domain, other.domain
-    return is_traced(domains) or np.allclose(
-        np.array(one.domain), np.array(other.domain), rtol=1e-6, atol=0
-    )
+    if isinstance(one.geometry, str) or isinstance(other.geometry, str):
+        if type(one.geometry) is not type(other.geometry) or one.geometry != other.geometry:
+            return False
+    elif not _may_agree(one.geometry, other.geometry):
+        return False
+    return _may_agree(one.domain, other.domain)
+
+
+def _may_agree(one: PyTree, other: PyTree) -> bool:
+    """The solver compares what is traced."""
+    return is_traced((one, other)) or np.allclose(np.array(one), np.array(other), rtol=1e-6, atol=0)

@@ -81,9 +81,9 @@ def _read(
     in_time, is_solved = data.trajectory.stencil(time.ravel())
     inside = []
     for axis, (low, high) in enumerate(data.reader.domain):
-        slack = 8 * epsilon() * (abs(low) + abs(high))
+        slack = 8 * epsilon() * sum(jnp.where(jnp.isinf(end), 0, abs(end)) for end in (low, high))
         inside.append((position[axis] >= low - slack) & (position[axis] <= high + slack))
-        position[axis] = jnp.where(inside[-1], position[axis], low)
+        position[axis] = jnp.where(inside[-1], position[axis], jnp.clip(0, low, high))
     valid = jnp.stack(jnp.broadcast_arrays(*inside, is_solved.reshape(time.shape)))
 
     # The points are numbered time by time: the axes along which the time varies come first.

@@ -1,5 +1,6 @@
 """The `cells` and `edges` by which users divide a domain."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -9,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfrac._core.aliases import ArrayLeaf
-from jaxfrac._core.arguments import as_count, is_sequence, is_traced
+from jaxfrac._core.arguments import as_array, as_count, is_sequence, is_traced
 from jaxfrac._core.numerics import real
 from jaxfrac._core.status import Inspector, Status, describe
 from jaxfrac._model.equation import Equation
@@ -58,6 +59,7 @@ def cell_counts(space: str, cells: Counts, edges: Edges, rank: int) -> tuple[int
 
 def check_edges(edges: Edges, equation: Equation) -> None:
     """Raise if concrete edges do not span the domain."""
+    equation = _up_to_far_walls(equation, edges)
     for name, line, ends in zip(AXES, edges or (), equation.domain, strict=False):
         if is_traced((line, ends)):
             continue
@@ -73,7 +75,7 @@ def placed_edges(
     counts: Sequence[int], edges: Edges, equation: Equation, inspector: Inspector
 ) -> tuple[Array, ...]:
     """Along each axis, ending exactly on the walls. Equal cells stand in for invalid edges."""
-    domain, placed = checked_domain(equation, inspector), []
+    domain, placed = checked_domain(_up_to_far_walls(equation, edges), inspector), []
     for axis, count in enumerate(counts):
         low, high = domain[axis]
         inner = low + (high - low) * real(np.arange(1, count) / count)
@@ -86,7 +88,22 @@ def placed_edges(
     return tuple(placed)
 
 
+def _up_to_far_walls(equation: Equation, edges: Edges) -> Equation:
+    """With the outermost edge in place of each infinite end."""
+    if not edges or not any(map(any, equation.far_walls)):
+        return equation
+    domain = []
+    for (low, high), is_far, line in zip(equation.domain, equation.far_walls, edges, strict=True):
+        line = line if is_traced(line) else np.asarray(line)
+        domain.append((line[0] if is_far[0] else low, line[-1] if is_far[1] else high))
+    return dataclasses.replace(equation, domain=tuple(domain))
+
+
 def _as_edges(edges: object, least: int) -> ArrayLeaf:
+    if not is_traced(edges) and np.isinf(np.asarray(as_array("edges", edges))).any():
+        raise ValueError(
+            "edges must be finite. On an infinite domain, end them where u is still undisturbed."
+        )
     array = as_increasing("edges", edges, Status.EDGES)
     if len(array) <= least:
         raise ValueError(

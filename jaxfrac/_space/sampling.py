@@ -1,6 +1,5 @@
 """What every space does alike before it samples an equation."""
 
-import math
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -9,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfrac._core.numerics import leading, real, scaled, trailing
+from jaxfrac._core.numerics import epsilon, leading, real, scaled, trailing
 from jaxfrac._core.status import Inspector, Rule, Status, positive
 from jaxfrac._model.equation import Equation
 from jaxfrac._model.fields import Field, Medium, evaluate
+from jaxfrac._model.geometry import Geometry, Power
 
 from .interface import Stencil
 
@@ -27,10 +27,18 @@ def checked_domain(equation: Equation, inspector: Inspector) -> Array:
     domain = jnp.stack([jnp.stack([real(low), real(high)]) for low, high in equation.domain])
     valid = jnp.all(positive(Status.DOMAIN).holds(domain[:, 1] - domain[:, 0]))
     inspector.require(valid, Status.DOMAIN)
-    if equation.radial_power and not equation.reaches_axis:
+    if equation.geometry.is_radial and not equation.reaches_axis:
         inspector.require(domain[0, 0] > 0, Status.RADIUS)
         valid &= domain[0, 0] > 0
     return jnp.where(valid, domain, real([[1, 2]]))
+
+
+def refuse_infinite_domain(equation: Equation, space: str) -> None:
+    if any(map(any, equation.far_walls)):
+        raise ValueError(
+            f"{space} cannot take an infinite domain. Use solve(problem, t_end), which makes a "
+            "plan, or Elements(edges=...), whose outermost edge stands for infinity."
+        )
 
 
 def admit_coefficient(
@@ -43,8 +51,11 @@ def admit_coefficient(
     return inspector.admit(rule._replace(status=status), values, times)
 
 
-def mean_power(low: Array, high: Array, power: int) -> Array:
+def mean_power(low: Array, high: Array, power: Power) -> Array:
     """The mean of r**power between two radii, which may be equal."""
+    if not isinstance(power, int):
+        low, high = aligned(low, high)
+        return _mean_real_power(low, high, power)
     if power == -1:
         growth = (high - low) / low
         tiny = abs(growth) < 1e-5
@@ -57,13 +68,29 @@ def mean_power(low: Array, high: Array, power: int) -> Array:
     return (low + high) / 2 if power else jnp.ones_like(high - low)
 
 
-def volume_integral(u: Array, edges: Sequence[Array], radial_power: int) -> Array:
+def _mean_real_power(low: Array, high: Array, power: Array) -> Array:
+    """In a form that is smooth at equal radii and at a power of -1. From r = 0, power > -1."""
+    from_axis, high = low <= 0, jnp.where(high > 0, high, 1)
+    span = jnp.log(jnp.where(from_axis, high, low) / high)
+    mean = high**power * _exprel((power + 1) * span) / _exprel(span)
+    return mean / jnp.where(from_axis, power + 1, 1)
+
+
+def _exprel(x: Array) -> Array:
+    """(exp(x) - 1) / x"""
+    is_small = abs(x) < epsilon() ** 0.2
+    safe = jnp.where(is_small, 1, x)
+    series = 1 + x / 2 * (1 + x / 3 * (1 + x / 4 * (1 + x / 5)))
+    return jnp.where(is_small, series, jnp.expm1(safe) / safe)
+
+
+def volume_integral(u: Array, edges: Sequence[Array], geometry: Geometry) -> Array:
     """The sum of u times volume, over the cells between `edges` on the last axes of u."""
     for axis in reversed(range(len(edges))):
         low, high = edges[axis][:-1], edges[axis][1:]
-        volumes = (high - low) * mean_power(low, high, 0 if axis else radial_power)
+        volumes = (high - low) * mean_power(low, high, geometry.along(axis).power)
         u = jnp.sum(u * leading(volumes, u.ndim), -1)
-    return (1, 2 * math.pi, 4 * math.pi)[radial_power] * u
+    return geometry.unit_area * u
 
 
 def aligned(*arrays: Array) -> list[Array]:

@@ -11,7 +11,7 @@ from jaxfrac._fitting.report.result import FitResult
 from jaxfrac._fitting.report.uncertainty import Uncertainty
 from jaxfrac._fitting.search.bounds import Box
 from jaxfrac._fitting.search.parameters import ParameterTree
-from jaxfrac._model import boundary, fields, media
+from jaxfrac._model import boundary, fields, geometry, media
 from jaxfrac._model.problem import Memory, Problem
 from jaxfrac._model.system import System
 from jaxfrac._solve.convergence import Convergence
@@ -58,6 +58,8 @@ KINDS: dict[str, type] = {
     "Nonlinear": media.Nonlinear,
     "Absent": Absent,
     "Name": Name,
+    "Infinite": geometry.Infinite,
+    "Geometry": geometry.Geometry,
     # Coefficients, as a solution holds them
     "Table": fields.Table,
     "Layers": fields.Layers,

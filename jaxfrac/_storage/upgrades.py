@@ -16,6 +16,7 @@ from jaxfrac._fitting.noise.misfit import Misfit
 from jaxfrac._fitting.report import cautions, summary
 from jaxfrac._fitting.report.uncertainty import Uncertainty
 from jaxfrac._fitting.search.objective import Estimate, Objective
+from jaxfrac._model.geometry import Geometry
 from jaxfrac._space.collocation.reader import NodalReader
 from jaxfrac._space.haar.space import SplineReader
 from jaxfrac._stepping.saved import SavedTimes
@@ -108,6 +109,15 @@ def _program(old: Fields) -> State:
     return "Program", old
 
 
+def _named_geometry(old: Fields) -> State:
+    return "Problem", old | {"geometry": Name(old["geometry"])}
+
+
+def _cells(old: Fields) -> State:
+    geometry = Geometry.of_power(old.pop("radial_power"))
+    return "Cells", old | {"geometry": geometry}
+
+
 # Under each version, the functions that lead to it from the one before, by label.
 UPGRADES: dict[int, dict[str, Callable[[Fields], State]]] = {
     1: {
@@ -119,5 +129,5 @@ UPGRADES: dict[int, dict[str, Callable[[Fields], State]]] = {
         "Observations": _observations,
         "FitResult": _fit_result,
     },
-    2: {"Program": _program},
+    2: {"Program": _program, "Problem": _named_geometry, "Cells": _cells},
 }

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence, Set
 
 from jaxfrac._model.boundary import Periodic
 from jaxfrac._model.equation import state_model
+from jaxfrac._model.geometry import Geometry
 from jaxfrac._model.media import AXES
 from jaxfrac._model.problem import Problem
 from jaxfrac._model.recording import required_arguments, to_formula
@@ -37,7 +38,7 @@ def misread_arguments(
 
 def _own_meanings(problem: Problem, functions: Sequence[Input]) -> dict[str, str]:
     """What this problem tells of names that could be a state or a place, such as theta."""
-    meanings = {} if problem.geometry == "cartesian" else {"rho": "space"}
+    meanings = {} if not Geometry(problem.geometry).is_radial else {"rho": "space"}
     walls = problem.boundary.values() if isinstance(problem.boundary, Mapping) else None
     if any(isinstance(wall, Periodic) for wall in walls or [problem.boundary]):
         meanings |= dict.fromkeys(_ANGLES, "space")

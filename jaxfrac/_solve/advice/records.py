@@ -68,7 +68,7 @@ def _in_time(name: str, nodes: np.ndarray, start: float, end: float) -> Iterator
 def _in_space(name: str, axis: str, nodes: np.ndarray, low: float, high: float) -> Iterator[str]:
     """Fields are often measured on part of a domain, so this looks only for a gross mismatch."""
     covered = np.minimum(nodes[-1], high) - np.maximum(nodes[0], low)
-    if len(nodes) > 2 and covered < 0.02 * (high - low):
+    if len(nodes) > 2 and covered < 0.02 * (high - low) < np.inf:
         yield (
             f"{name} has a record that does not cover the domain: its {axis} goes from "
             f"{nodes[0]:.10g} to {nodes[-1]:.10g}, but the domain from {low:g} to {high:g}, and it "

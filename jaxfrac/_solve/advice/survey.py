@@ -60,6 +60,7 @@ class Survey:
         t_end = float(known(request.stepper.t_end))
         for equation in request.model.members:
             domain = np.array([[known(end) for end in pair] for pair in equation.domain], float)
+            domain[np.isinf(domain)] = np.nan  # No check can go by an infinite end.
             outline = request.space._outline(domain)
             surveys.append(Survey(request, equation, domain, outline, t_end, surveys))
         return surveys

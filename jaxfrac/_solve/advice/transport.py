@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxfrac._core.numerics import epsilon, subdivided
 from jaxfrac._model.fields import Delta, Drift, Formula, Medium
+from jaxfrac._model.geometry import GEOMETRIES
 from jaxfrac._model.media import AXES
-from jaxfrac._model.problem import GEOMETRIES
 
 from .probability import is_visited
 from .survey import Survey, Wall, located
@@ -110,7 +110,7 @@ def _vanishes_at(survey: Survey, wall: Wall) -> bool:
 def high_peclet(survey: Survey) -> Iterator[str]:
     equation = survey.equation
     for axis, q in enumerate(equation.velocity):
-        is_curved = not axis and equation.radial_power and not equation.reaches_axis
+        is_curved = equation.geometry.along(axis).is_radial and not equation.reaches_axis
         if q or (is_curved and equation.diffusion_along(axis)):
             walls = [wall for wall in survey.walls if wall.axis == axis]
             steep = [text for wall in walls for text in _steep_at_wall(survey, wall)]
@@ -124,7 +124,9 @@ def _flow(survey: Survey, axis: int, places: np.ndarray) -> tuple[np.ndarray, np
         survey.on_lines(field, axis, places)
         for field in (equation.velocity[axis], equation.diffusion_along(axis))
     )
-    if equation.radial_power and not (axis or equation.reaches_axis or survey.outline.averages):
+    if equation.geometry.is_radial and not (
+        axis or equation.reaches_axis or survey.outline.averages
+    ):
         q = q - equation.radial_power * p / places
     return q, p
 
@@ -217,7 +219,7 @@ def _steep_at_wall(survey: Survey, wall: Wall) -> Iterator[str]:
     """As beside a well, where the flow is like 1 / r."""
     equation, (axis, end, side) = survey.equation, wall
     fields = equation.velocity[axis], equation.diffusion_along(axis)
-    is_curved = bool(equation.radial_power) and not axis
+    is_curved = equation.geometry.along(axis).is_radial
     if not (is_curved or any(field and field.reads(axis) for field in fields)):
         return
     if survey.outline.averages and (equation.conservative or not fields[0]):

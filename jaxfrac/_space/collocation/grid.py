@@ -26,6 +26,7 @@ from jaxfrac._model.fields import (
 )
 from jaxfrac._space.interface import Data, Snapshot, Start
 from jaxfrac._space.linear.modes import Modes
+from jaxfrac._space.sampling import refuse_infinite_domain
 
 from .basis import TensorBasis
 from .coefficients import coefficients, sample
@@ -154,6 +155,9 @@ def refuse_what_needs_volumes(equation: Equation, name: str) -> None:
     def has_array(fields: PyTree) -> bool:
         return any(isinstance(field, Table) and field.reads(0) for field in fields_in(fields))
 
+    refuse_infinite_domain(equation, name)
+    if not equation.geometry.is_named:
+        refuse("a number as geometry", " or Elements(cells), or name the geometry")
     axes = range(equation.rank)
     if nodes_of_kind(equation, Delta):
         refuse("a Point")

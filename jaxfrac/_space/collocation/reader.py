@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxfrac._core.numerics import real
 from jaxfrac._model.fields import Function, Medium
+from jaxfrac._model.geometry import Geometry
 from jaxfrac._space.interface import Snapshot, Stencil
 from jaxfrac._space.sampling import gather, volume_integral
 
@@ -83,7 +84,7 @@ class NodalReader(eqx.Module):
             axis.at_places(np.r_[0, (axis.places[1:] + axis.places[:-1]) / 2, axis.cells])
             for axis in axes
         ]
-        return volume_integral(u, edges, axes[0].radial_power)
+        return volume_integral(u, edges, Geometry.of_power(axes[0].radial_power))
 
     def haar_coefficients(self, rows: Snapshot) -> Array | None:
         return None

@@ -71,7 +71,9 @@ class FiniteDifference(Specification):
         low, high = domain[0]
         pair, spacing = balances(equation, domain, 0, inspector), (high - low) / self.intervals
         walls = pair and (difference_ghosts(pair[0], spacing), difference_ghosts(pair[1], spacing))
-        axis = DifferenceAxis(low, high, walls, walls, self.intervals, 2, equation.radial_power)
+        axis = DifferenceAxis(
+            low, high, walls, walls, self.intervals, 2, equation.geometry.named_power
+        )
         return DifferenceGrid(equation, TensorBasis((axis,)), (None,))
 
     def _refined(self, factor: int) -> "FiniteDifference":

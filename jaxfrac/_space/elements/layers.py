@@ -8,17 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfrac._core.aliases import ArrayLeaf
+from jaxfrac._core.aliases import ArrayLeaf, PyTree
 from jaxfrac._core.numerics import epsilon, real
-from jaxfrac._model.equation import Equation
 from jaxfrac._model.fields import Delta, Layers, nodes_of_kind
 
 from .mesh import broadcasting
 
 
-def layer_edges(equation: Equation, axis: int) -> list[ArrayLeaf]:
+def layer_edges(fields: PyTree, axis: int) -> list[ArrayLeaf]:
     """Arrays of the places along an axis at which some field jumps."""
-    found = nodes_of_kind(equation, Layers | Delta)
+    found = nodes_of_kind(fields, Layers | Delta)
     return [part.edges for part in found if isinstance(part, Layers) and part.reads(axis)]
 
 

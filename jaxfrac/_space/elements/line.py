@@ -29,7 +29,7 @@ from jax import Array, lax
 from jaxfrac._core.numerics import dot, epsilon, ratio, real
 
 from .mesh import both_ends, broadcasting
-from .reference import Reference, reference
+from .reference import Reference, interpolation, reference
 
 NORMALS = np.array([-1.0, 1.0])
 # Flows that differ by less than this many roundings are equal.
@@ -71,6 +71,8 @@ class Line(eqx.Module):
 
     widths: Array
     areas: tuple[Array, Array] | None  # At the flux nodes, and at u's.
+    # (elements, 1): the power of r that `areas` leave out. It is zero but in an `AxisElement`.
+    exact_powers: Array | None
     # These two are at the flux nodes if transport is conservative, and else at u's.
     diffusion: Array
     velocity: Array | None
@@ -175,6 +177,10 @@ class Line(eqx.Module):
             return real_product(flux, self.element.divergence) / self.widths
         at_flux_nodes, at_nodes = self.areas
         net = real_product(at_flux_nodes * flux, self.element.divergence)
+        if self.exact_powers is not None:
+            element = self.element
+            over_radius = interpolation(element.flux_nodes, element.nodes) / element.nodes
+            net += self.exact_powers * real_product(at_flux_nodes * flux, over_radius)
         return net / self.widths * ratio(real(1), at_nodes)
 
     def _on_flux_nodes(self, ends: Array) -> Array:

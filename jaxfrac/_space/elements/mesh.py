@@ -9,7 +9,6 @@ is no part of the medium. Lines leave reservoirs out.
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, ParamSpec, TypeVar
 
@@ -19,10 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfrac._core.numerics import epsilon, leading, real
+from jaxfrac._core.numerics import epsilon, leading, ratio, real
+from jaxfrac._model.geometry import EndFlags, Geometry
 from jaxfrac._space.interface import Data
 from jaxfrac._space.sampling import along, take
 
+from .axis_element import AxisElement
 from .reference import Reference, reference
 
 _Arguments = ParamSpec("_Arguments")
@@ -49,8 +50,10 @@ class Mesh(eqx.Module):
     edges: tuple[Array, ...]
     degree: int = eqx.field(static=True)
     periodic: tuple[bool, ...] = eqx.field(static=True)
-    reservoirs: tuple[tuple[bool, bool], ...] = eqx.field(static=True)
-    radial_power: int = eqx.field(static=True)
+    reservoirs: EndFlags = eqx.field(static=True)
+    geometry: Geometry
+    reaches_axis: bool = eqx.field(static=True)  # Whether a radius starts at 0.
+    far_walls: EndFlags = eqx.field(static=True)  # Those that stand for an infinite end.
 
     @property
     def rank(self) -> int:
@@ -76,17 +79,49 @@ class Mesh(eqx.Module):
 
     def area(self, axis: int, place: Array) -> Array | None:
         """Of the surface across an axis, or None for one. All geometry comes from here."""
-        if axis or not self.radial_power:
+        if not self.geometry.along(axis).is_radial:
             return None
-        half = (self.radial_power + 1) / 2
-        unit_sphere = 2 * math.pi**half / math.gamma(half)
-        return jnp.where(place > 0, unit_sphere * place**self.radial_power, 0)
+        return self.geometry.unit_area * self.geometry.relative_area(place)
+
+    @property
+    def axis_element(self) -> AxisElement | None:
+        """The first element, if it needs a rule of its own. The mesh then has one axis."""
+        if self.geometry.is_named or not self.reaches_axis:
+            return None
+        return AxisElement.of(self.element, real(self.geometry.power))
+
+    def areas(self, axis: int, fractions: np.ndarray) -> Array | None:
+        """(elements, fractions): the areas that are interpolated together with a flux."""
+        areas = self.area(axis, self.places(axis, fractions))
+        if areas is None or not (first := self.axis_element):
+            return areas
+        return areas.at[0].set(self._first_area * first.areas(fractions))
+
+    @property
+    def _first_area(self) -> Array:
+        """At the outer end of the first element."""
+        return self.geometry.unit_area * self.geometry.relative_area(self.edges[0][1])
+
+    @property
+    def domain(self) -> Array:
+        """(..., axes, 2): the ends of each axis, which are infinite at far walls."""
+        walls = jnp.stack([both_ends(edges) for edges in self.edges], -2)
+        if not any(map(any, self.far_walls)):
+            return walls
+        is_far = leading(np.array(self.far_walls), walls.ndim)
+        return jnp.where(is_far, leading(real([-np.inf, np.inf]), walls.ndim), walls)
 
     def along_axis(self, axis: int) -> "Mesh":
         """That axis alone."""
-        kept, power = slice(axis, axis + 1), 0 if axis else self.radial_power
+        kept = slice(axis, axis + 1)
         return Mesh(
-            self.edges[kept], self.degree, self.periodic[kept], self.reservoirs[kept], power
+            self.edges[kept],
+            self.degree,
+            self.periodic[kept],
+            self.reservoirs[kept],
+            self.geometry.along(axis),
+            self.reaches_axis and not axis,
+            self.far_walls[kept],
         )
 
     def widths(self, axis: int) -> Array:
@@ -102,13 +137,30 @@ class Mesh(eqx.Module):
 
     def volumes(self, axis: int) -> Array:
         """The quadrature weight of each node."""
-        lengths = (self.widths(axis) * real(self.element.weights[None])).ravel()
-        area = self.area(axis, self.nodes(axis))
-        return lengths if area is None else lengths * area
+        lengths = self.widths(axis) * real(self.element.weights[None])
+        areas = self.areas(axis, self.element.nodes)
+        volumes = lengths if areas is None else lengths * areas
+        if first := self.axis_element:
+            volumes = volumes.at[0].set(self._first_area * self.edges[0][1] * first.volumes())
+        return volumes.ravel()
+
+    def density(self, axis: int, masses: Array) -> Array:
+        """From masses at the nodes to a density there. Both are (elements, nodes)."""
+        density = masses * ratio(real(1), self.volumes(axis).reshape(masses.shape))
+        if not (first := self.axis_element):
+            return density
+        volume = self._first_area * self.edges[0][1]
+        return density.at[0].set(ratio(first.density(masses[0]), volume))
 
     def locate(self, axis: int, place: Array) -> tuple[Array, Array]:
-        """The element that holds each place, and the fraction of its width. An edge looks up."""
+        """The element that holds each place, and the fraction of its width. An edge looks up.
+
+        A place beyond a far wall counts as on it.
+        """
         edges = self.edges[axis]
+        if any(self.far_walls[axis]):
+            place = jnp.where(place < edges[0], edges[0], place)
+            place = jnp.where(place > edges[-1], edges[-1], place)
         method = "compare_all" if len(edges) <= 64 else "scan"
         index = jnp.searchsorted(edges[1:-1], place, side="right", method=method)
         low = edges[index]

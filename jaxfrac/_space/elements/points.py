@@ -57,7 +57,7 @@ def _along_axis(
     moves = bool(transport.diffusion)
     is_free = wall_ends(count, mesh.reservoirs[axis]) | (not moves)
     on_nodes += real_product(on_ends * is_free, element.values[:, [0, -1]].T)
-    density = on_nodes * ratio(real(1), mesh.volumes(axis).reshape(count, -1))
+    density = mesh.density(axis, on_nodes)
     if moves:
         density += _from_edges(transport, position, on_ends * ~is_free)
     density, (low, high) = density.ravel(), mesh.reservoirs[axis]
@@ -98,7 +98,7 @@ def _from_edges(transport: Transport, position: Sequence[Array], masses: Array) 
         loads = jnp.where(area > 0, ratio(loads, jnp.where(area > 0, area, 1)), 0)
         # The axis r = 0 has no area, so its mass goes to the nodes.
         on_axis = real_product(masses * (area == 0), mesh.element.values[:, [0, -1]].T)
-        inside = on_axis * ratio(real(1), mesh.volumes(axis).reshape(inside.shape))
+        inside = mesh.density(axis, on_axis)
     offsets = ratio(loads + line.facing(loads), line.rule.offset + line.facing(line.rule.offset))
     return inside - line.rows(line.profile(jnp.zeros_like(inside)), offsets)
 

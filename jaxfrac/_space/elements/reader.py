@@ -29,7 +29,7 @@ class ElementReader(eqx.Module):
 
     @property
     def domain(self) -> Array:
-        return jnp.stack([both_ends(edges) for edges in self.mesh.edges], -2)
+        return self.mesh.domain
 
     def grid_points(self) -> list[Array]:
         return [self.mesh.nodes(axis) for axis in range(self.mesh.rank)]

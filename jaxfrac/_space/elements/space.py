@@ -23,6 +23,7 @@ from jaxfrac._space.edges import (
 )
 from jaxfrac._space.interface import Outline
 
+from .far_walls import check_far_walls
 from .grid import ElementGrid
 from .layers import fitted, layer_edges
 from .line import real_product
@@ -47,7 +48,8 @@ class Elements(Specification):
     Args:
         cells: The number of equal elements along every axis, or a number for each.
         edges: In place of `cells`, the elements' edges from one end of the domain to the other: an
-            array, or a tuple with one for each axis. They may be traced.
+            array, or a tuple with one for each axis. They may be traced. Towards an infinite end,
+            the outermost is a far wall, which the solution must not reach.
         degree: Of the polynomials, from 2 to 32.
 
     >>> problem = Problem((0, 1), alpha=0.5, initial=lambda x: jnp.sin(jnp.pi * x))
@@ -81,6 +83,11 @@ class Elements(Specification):
         return self.degree + 1
 
     def _check(self, equation: Equation) -> None:
+        if not self.edges and any(map(any, equation.far_walls)):
+            raise ValueError(
+                "Elements(cells) cannot know where to end an infinite domain. Use solve(problem, "
+                "t_end), which finds that out, or Elements(edges=...) up to undisturbed u."
+            )
         check_edges(self.edges, equation)
         if not all(equation.diffusion) and not equation.is_member:
             raise ValueError("Elements needs a positive diffusion. For none, use FiniteVolume.")
@@ -103,12 +110,12 @@ class Elements(Specification):
             tuple(edges),
             self.degree,
             tuple(sides is None for sides in equation.sides),
-            tuple(
-                (bool(sides[0].storage), bool(sides[1].storage)) if sides else (False, False)
-                for sides in equation.sides
-            ),
-            equation.radial_power,
+            equation.reservoirs,
+            equation.geometry.checked(inspector),
+            equation.reaches_axis,
+            equation.far_walls,
         )
+        check_far_walls(mesh, equation, inspector)
         return ElementGrid.build(equation, mesh, inspector)
 
     def _refined(self, factor: int) -> "Elements":

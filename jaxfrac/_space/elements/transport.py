@@ -87,6 +87,7 @@ class Transport(eqx.Module):
         return Line(
             mesh.widths(self.axis),
             self._areas(),
+            self._exact_powers(),
             p,
             q,
             inflow,
@@ -100,10 +101,15 @@ class Transport(eqx.Module):
     def _areas(self) -> tuple[Array, Array] | None:
         mesh, axis = self.mesh, self.axis
         at_flux_nodes, at_nodes = (
-            mesh.area(axis, mesh.places(axis, fractions))
+            mesh.areas(axis, fractions)
             for fractions in (mesh.element.flux_nodes, mesh.element.nodes)
         )
         return None if at_flux_nodes is None or at_nodes is None else (at_flux_nodes, at_nodes)
+
+    def _exact_powers(self) -> Array | None:
+        if not (first := self.mesh.axis_element):
+            return None
+        return first.rest * real(np.eye(self.mesh.counts[0], 1))
 
 
 class _Sampler:

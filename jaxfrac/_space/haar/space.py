@@ -87,7 +87,7 @@ class Haar(Specification):
             if pair := balances(equation, domain, k, inspector):
                 walls = tuple(spline_ghosts(b, spacing, order, even and b.a is None) for b in pair)
                 basic = tuple(spline_ghosts(b, spacing, 2) for b in pair)
-            power = 0 if k else equation.radial_power
+            power = equation.geometry.along(k).named_power
             axes.append(SplineAxis(low, high, walls, basic, count, order, power))  # type: ignore[arg-type]
         basis = TensorBasis(tuple(axes))
         return SplineGrid(equation, basis, basis_modes(basis))
@@ -130,7 +130,7 @@ def _is_even(equation: Equation, axis: int) -> bool:
         or any_reads(in_u, axis + 1)
         or any(side.value for side in pair if side.a is None)
         or equation.velocity[axis]
-        or (equation.radial_power and not axis)
+        or equation.geometry.along(axis).is_radial
         or equation.is_member
     )
 

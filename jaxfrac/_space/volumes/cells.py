@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxfrac._core.numerics import epsilon, leading, real
 from jaxfrac._model.fields import Function, Table
+from jaxfrac._model.geometry import Geometry, Power
 from jaxfrac._space.interface import Data
 from jaxfrac._space.sampling import along, mean_power, take
 
@@ -32,7 +33,7 @@ class Cells(eqx.Module):
     edges: tuple[Array, ...]
     periodic: tuple[bool, ...] = eqx.field(static=True)
     reservoirs: tuple[tuple[bool, bool], ...] = eqx.field(static=True)  # Whether each wall has one.
-    radial_power: int = eqx.field(static=True)  # Areas across the first axis grow as r**this.
+    geometry: Geometry
     reaches_axis: bool = eqx.field(static=True)  # Whether a radius starts at 0.
     equal: bool = eqx.field(static=True)  # Whether the cells are known to have one width.
 
@@ -52,12 +53,15 @@ class Cells(eqx.Module):
     def values_use_walls(self) -> bool:
         return False
 
-    def power(self, axis: int) -> int:
+    def power(self, axis: int) -> Power:
         """Areas across this axis grow as r**power."""
-        return 0 if axis else self.radial_power
+        return self.geometry.along(axis).power
+
+    def is_radial(self, axis: int) -> bool:
+        return self.geometry.along(axis).is_radial
 
     def area(self, axis: int, place: Array) -> Array:
-        return place ** self.power(axis) if self.power(axis) else real(1)
+        return self.geometry.relative_area(place) if self.is_radial(axis) else real(1)
 
     def centres(self, axis: int) -> Array:
         return (self.edges[axis][:-1] + self.edges[axis][1:]) / 2

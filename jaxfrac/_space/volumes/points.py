@@ -7,7 +7,6 @@ exact, the result is differentiable in x, and a source and a sensor may swap pla
 A point that lies on a wall with storage goes into that wall's reservoir instead.
 """
 
-import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -39,8 +38,7 @@ def point_density(transport: Transport, sides: Sequence[Sides], delta: Delta, ti
             indices = jnp.where(enters[:, None], end * (cells.shape[axis] - 1), indices)
             is_stored |= enters  # In a corner, by the first of the two walls.
         stencils.append(Stencil(indices, weights))
-    solid_angle = (1, 2 * math.pi, 4 * math.pi)[cells.radial_power]
-    return scatter(delta.amounts(time) / solid_angle, stencils, cells.shape)
+    return scatter(delta.amounts(time) / cells.geometry.unit_area, stencils, cells.shape)
 
 
 def _cell_shares(

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxfrac._core.aliases import PyTree
 from jaxfrac._core.numerics import epsilon, leading, ratio, real, trailing
 from jaxfrac._model.fields import Function, Medium, fields_in
+from jaxfrac._model.geometry import Power
 from jaxfrac._space.sampling import mean_power
 
 from .cells import Cells
@@ -37,7 +38,7 @@ def jumps(fields: PyTree, axis: int) -> list[Array]:
 
 
 def gauss_rule(
-    low: Array, high: Array, knots: Sequence[Array], panels: int, power: int
+    low: Array, high: Array, knots: Sequence[Array], panels: int, power: Power
 ) -> tuple[Array, Array]:
     """Points and weights, on a new last axis, for the integral of f r**power from low to high.
 
@@ -54,11 +55,11 @@ def gauss_rule(
     nodes = (np.arange(panels)[:, None] + 0.5 + np.array([-0.5, 0.5]) / 3**0.5).ravel() / panels
     points = start + (stop - start) * leading(real(nodes), start.ndim)
     weights = jnp.broadcast_to((stop - start) / len(nodes), points.shape)
-    if power > 0:
-        weights *= points**power
-    elif power:
-        density = points**power
+    if not isinstance(power, int) or power < 0:
+        density = jnp.where(points > 0, points, 1) ** power
         weights *= density * mean_power(start, stop, power) / density.mean(-1, keepdims=True)
+    elif power:
+        weights *= points**power
     if knots:
         # A piece of no length still has a derivative, which needs the value on its own side.
         above = jnp.concatenate([cuts, jnp.full_like(cuts[..., :1], jnp.inf)], -1)[..., None]

@@ -143,7 +143,7 @@ class VolumeReader(eqx.Module):
 
     def integral(self, u: Array) -> Array:
         cells = self.transport.cells
-        return volume_integral(u, cells.edges, cells.radial_power)
+        return volume_integral(u, cells.edges, cells.geometry)
 
     def haar_coefficients(self, rows: Snapshot) -> Array | None:
         return None

@@ -38,7 +38,7 @@ def diagonalise(
     """`bands` are vectors. A phase is as for `cosine_modes`, or None for any other wall."""
     cells, bands = lax.stop_gradient((cells, bands))
     known = tuple(phase for phase in phases if phase is not None)
-    if cells.equal and not cells.power(axis) and len(known) == len(phases):
+    if cells.equal and not cells.is_radial(axis) and len(known) == len(phases):
         width = (cells.edges[axis][-1] - cells.edges[axis][0]) / cells.counts[axis]
         return Diagonalisation(cosine_modes(cells.counts[axis], known or None, width), bands, True)
     volumes = jnp.pad(cells.volumes(axis).ravel(), tuple(map(int, cells.reservoirs[axis])), "edge")

@@ -22,6 +22,7 @@ from jaxfrac._space.edges import (
     placed_edges,
 )
 from jaxfrac._space.interface import Outline
+from jaxfrac._space.sampling import refuse_infinite_domain
 
 from .cells import Cells
 from .grid import VolumeGrid
@@ -66,6 +67,7 @@ class FiniteVolume(Specification):
         return 2
 
     def _check(self, equation: Equation) -> None:
+        refuse_infinite_domain(equation, "FiniteVolume")
         check_edges(self.edges, equation)
         if equation.is_immobile and any(kernel.on_laplacian for kernel in equation.kernels):
             raise ValueError("a memory on the Laplacian needs walls; give a diffusion")
@@ -79,11 +81,8 @@ class FiniteVolume(Specification):
         cells = Cells(
             placed_edges(self._cells(equation.rank), self.edges, equation, inspector),
             tuple(pair is None for pair in equation.sides),
-            tuple(
-                (bool(pair[0].storage), bool(pair[1].storage)) if pair else (False, False)
-                for pair in equation.sides
-            ),
-            equation.radial_power,
+            equation.reservoirs,
+            equation.geometry.checked(inspector),
             equation.reaches_axis,
             equal=self.edges is None,
         )

@@ -167,7 +167,8 @@ class Transport(eqx.Module):
         p = self.diffusion[axis] if self.conservative else None
         edge = cells.edges[axis][face]
         # The integral of 1 / A diverges at r = 0. There `area_factor` supplies A at the face.
-        power = 0 if cells.reaches_axis else -cells.power(axis)
+        is_curved = cells.is_radial(axis) and not cells.reaches_axis
+        power = -cells.power(axis) if is_curved else 0
         p_varies, q_varies = varies(p, axis), varies(q, axis) and not isinstance(q, Drift)
 
         def on_line(place: Array, extra: int = 0) -> list[Array]:
@@ -187,7 +188,7 @@ class Transport(eqx.Module):
             if p_varies:
                 values = self.diffusion_at(axis, line, later, [v[..., None] for v in u], admit)
                 scale, inverse = _scale_and_inverse_shape(values)
-                masses = gauss_rule(start, stop, knots, panels, power)[1] if power else lengths
+                masses = gauss_rule(start, stop, knots, panels, power)[1] if is_curved else lengths
                 resistance = _product(masses, inverse).sum(-1)
             if q:
                 speeds = self.velocity_at(axis, line, later, admit)

@@ -45,6 +45,10 @@ class Members(NamedTuple):
             domains = real([equation.domain for equation in model.members])
             same = jnp.isclose(domains, domains[:1], rtol=1e-6, atol=0)
             inspector.require(same, Status.SHARED_DOMAIN)
+            if not model.members[0].geometry.is_named:
+                dimensions = real([equation.geometry.kind for equation in model.members])
+                same = jnp.isclose(dimensions, dimensions[0], rtol=1e-6, atol=0)
+                inspector.require(same, Status.SHARED_DOMAIN)
         return Members(tuple(assemblies))
 
     def unstacked(self, run: Run) -> Run:
