@@ -131,9 +131,8 @@ def _compiled(request: Request) -> tuple[Solution, ...]:
         x, *others = reader.grid_points()
         y, z = [*others, None, None][:2]
         status, when = run.verdict.status, run.verdict.time
-        solutions.append(
-            Solution(run.times, x, y, u, status, when, walls, reader, trajectory, z, run.steps)
-        )
+        fields = run.times, x, y, u, status, when, walls, reader, trajectory, z, run.steps
+        solutions.append(Solution(*fields, _has_save_at=request.save_at is not None))
     return tuple(solutions)
 
 

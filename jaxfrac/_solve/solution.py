@@ -1,5 +1,7 @@
 """The result of a solve."""
 
+import functools
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
@@ -21,6 +23,7 @@ from jaxfrac._stepping.interface import Trajectory
 
 from . import reading
 from .plot import plot_field
+from .resolution import Saved, is_resolved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,11 +63,29 @@ class Solution(eqx.Module):
     z: Array | None
     steps: Array
     error: Array | None = None
+    _has_save_at: bool = eqx.field(static=True, default=False)
 
     @property
     def ok(self) -> Array:
         """Whether the solve succeeded."""
         return self.status == 0
+
+    @property
+    def resolved(self) -> Array:
+        """Whether the grid resolves u at the times in `save_at`, or without those at the end.
+
+        It is False where u changes so sharply that it, or its flux, may be off by 5% or more of its
+        variation. That is judged from the saved values, with no second solve, and says nothing of
+        the steps. It works under `jit` and `vmap`; outside them, `solve` also warns.
+
+        >>> heated = Problem((0, 1), 1.0, boundary=Dirichlet(1.0))
+        >>> check = jax.jit(lambda t: solve(heated, Adaptive(t), FiniteVolume(50)).resolved)
+        >>> bool(check(0.1)), bool(check(1e-5))
+        (True, False)
+        """
+        if self.status.ndim:
+            return jax.vmap(lambda member: member.resolved)(self)
+        return is_resolved(*self._to_judge)
 
     @property
     def message(self) -> str:
@@ -172,6 +193,13 @@ class Solution(eqx.Module):
         return tuple(name for name in AXES if getattr(self, name) is not None)
 
     @property
+    def _to_judge(self) -> tuple[Saved, bool]:
+        """What was saved, and whether the user asked for each of its times."""
+        points = [getattr(self, name) for name in self._axes]
+        saved = Saved(self._reader, points, self.t, Snapshot(self.u, self._walls))
+        return saved, self._has_save_at or not self._trajectory.is_continuous
+
+    @property
     def _grid(self) -> tuple[Array, ...]:
         """The `(x[, y, z], t)` of the entries of `u`, as arrays that broadcast to its shape."""
         t, *point = jnp.ix_(self.t, *(getattr(self, name) for name in self._axes))
@@ -243,6 +271,11 @@ class SystemSolution(eqx.Module):
 
     def keys(self) -> list[str]:
         return list(self._members)
+
+    @property
+    def resolved(self) -> Array:
+        """Whether the grid resolves every member."""
+        return functools.reduce(operator.and_, (own.resolved for own in self._members.values()))
 
     def __call__(self, *point: ArrayLike) -> NoReturn:
         raise TypeError(f"pick a member of the system first, as solution[{next(iter(self))!r}]")

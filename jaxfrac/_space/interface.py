@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 from jax import Array
 
-from jaxfrac._core.aliases import PyTree
+from jaxfrac._core.aliases import ArrayLeaf, PyTree
 from jaxfrac._core.status import Inspector
 from jaxfrac._model.equation import Equation
 from jaxfrac._model.fields import Field
@@ -34,6 +34,14 @@ class Stencil(NamedTuple):
 
     indices: Array
     weights: Array
+
+
+class LineErrors(NamedTuple):
+    """Snapshots on the lines of one axis, which is moved to the end."""
+
+    u: ArrayLeaf  # With its values on the walls, if the space knows them.
+    errors: ArrayLeaf  # An estimate of the grid's error in u near each of `places`.
+    places: ArrayLeaf
 
 
 class Basis(Protocol):
@@ -164,6 +172,16 @@ class Reader(Protocol):
 
     def haar_coefficients(self, rows: Snapshot) -> Array | None:
         """The Haar series of each row's highest derivative, or None on any other space."""
+
+    def errors(self, rows: Snapshot, axis: int, times: ArrayLeaf | None = None) -> LineErrors:
+        """How well the grid resolves each row. For rows in NumPy, it computes in NumPy.
+
+        The rows' `times` let it read the medium too, if it follows that. This needs JAX.
+        """
+
+    @property
+    def follows_medium(self) -> bool:
+        """Whether the scheme is exact for steady diffusion through its layers or its geometry."""
 
 
 class Start(NamedTuple):

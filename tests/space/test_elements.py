@@ -449,11 +449,11 @@ def test_tails_are_the_last_legendre_coefficients_or_a_layer_that_no_node_sees()
 
     space = jf.Elements(2, degree=4)
     assembly = assemble(jf.Problem((0, 1), 1.0, initial=polynomial), space)
-    (tails,) = assembly.grid.reader().tails(assembly.start.snapshot)
+    tails = assembly.grid.reader().errors(assembly.start.snapshot, 0).errors
     assert_close(tails, [[0.3, 0]], 1e-13)
     problem = jf.Problem((0, 1), 1.0, boundary={"left": jf.Dirichlet(2.0), "right": jf.Flux()})
     solution = jf.solve(problem, jf.Graded(1e-14, 1), space, scheme="l1")
-    (tails,) = solution._reader.tails(Snapshot(solution.u, solution._walls))
+    tails = solution._reader.errors(Snapshot(solution.u, solution._walls), 0).errors
     assert_close(tails[1], [2, 0], 1e-8)
 
 

@@ -5,7 +5,7 @@ transformation hides is NaN here, and no comparison with it holds, so it passes 
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -18,6 +18,8 @@ from jaxfrac._model.problem import Problem
 from jaxfrac._model.system import System
 from jaxfrac._solve.context import Diagnostic, report
 from jaxfrac._solve.request import Request
+from jaxfrac._solve.resolution import resolution_faults
+from jaxfrac._solve.solution import Solution
 
 from .derivatives import with_watched_jumps
 from .forcing import unresolved_in_time
@@ -33,7 +35,7 @@ from .survey import Survey
 from .transport import high_peclet, rough_diffusion, thin_layers, unreachable_walls
 from .values import is_number
 
-__all__ = ["warn_of_misreading", "warn_of_risks", "with_watched_jumps"]
+__all__ = ["warn_of_misreading", "warn_of_risks", "warn_of_unresolved", "with_watched_jumps"]
 
 _Check = Callable[[Survey], Iterator[str]]
 _OF_MEANING: list[_Check] = [misread_orders, reduced_arguments, short_interpolations, robin_signs]
@@ -77,6 +79,17 @@ def warn_of_risks(request: Request) -> None:
         return report(_risks(request), stacklevel=3)
     numbers = tuple((a.dtype, a.shape, a.tobytes()) for a in map(np.asarray, leaves))
     report(_remembered(structure, numbers, real_dtype()), stacklevel=3)
+
+
+def warn_of_unresolved(request: Request, solutions: Sequence[Solution]) -> None:
+    """The check that follows the solve, where `Solution.resolved` is False."""
+    members = zip(request.model.names or [None], solutions, strict=True)
+    found = [
+        _diagnostic("unresolved", name, text)
+        for name, solution in members
+        for text in resolution_faults(*solution._to_judge)
+    ]
+    report(found, stacklevel=3)
 
 
 def _is_small_and_concrete(leaf: ArrayLike) -> bool:

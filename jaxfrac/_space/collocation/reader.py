@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfrac._core.aliases import ArrayLeaf
 from jaxfrac._core.numerics import real
 from jaxfrac._model.fields import Function, Medium
 from jaxfrac._model.geometry import Geometry
-from jaxfrac._space.interface import Snapshot, Stencil
+from jaxfrac._space.interface import LineErrors, Snapshot, Stencil
+from jaxfrac._space.roughness import between_walls, errors_from_surplus
 from jaxfrac._space.sampling import gather, volume_integral
 
 from .basis import TensorBasis
@@ -88,3 +90,37 @@ class NodalReader(eqx.Module):
 
     def haar_coefficients(self, rows: Snapshot) -> Array | None:
         return None
+
+    @property
+    def follows_medium(self) -> bool:
+        return False
+
+    def errors(self, rows: Snapshot, axis: int, times: ArrayLeaf | None = None) -> LineErrors:
+        xp, line = rows.u.__array_namespace__(), self.basis.axes[axis]
+        u, places = xp.moveaxis(rows.u, axis + 1, -1), line.places
+        moves = any(p is not None for p in (*self.diffusion, self.velocity[axis]))
+        if moves and line.walls and places[0] > 0:
+            u, places = between_walls(u, self._near_walls(u, rows, axis)), line.node_places
+        errors = errors_from_surplus(u, xp.asarray(moves / np.diff(places), u.dtype))
+        fractions = xp.asarray(places[1:-1] / line.cells, u.dtype)
+        low, high = xp.asarray(line.low), xp.asarray(line.high)
+        # At fourth order, the same error comes with about twice the surplus.
+        return LineErrors(u, errors * (2 / line.order), low + (high - low) * fractions)
+
+    def _near_walls(self, u: ArrayLeaf, rows: Snapshot, axis: int) -> ArrayLeaf:
+        """(..., 2): u on walls that lie half a cell beyond the points, to second order.
+
+        It is the mean of the outermost value and its ghost. `rows.walls` holds the walls' data.
+        """
+        xp, values = u.__array_namespace__(), []
+        data = rows.walls[axis]
+        data = xp.zeros(2, u.dtype) if data is None else xp.moveaxis(data, axis + 1, -1)
+        if data.ndim == 3 and data.shape[1] > u.shape[1]:  # Without the corners.
+            data = data[:, 1:-1]
+        for end, wall in enumerate(self.basis.axes[axis].walls or ()):
+            inwards, weights = u[..., ::-1] if end else u, xp.asarray(wall.weights)[0]
+            ghost = sum(weight * inwards[..., k] for k, weight in enumerate(weights))
+            values.append(
+                (inwards[..., 0] + ghost + xp.asarray(wall.gains)[0] * data[..., end]) / 2
+            )
+        return xp.stack(values, -1)

@@ -9,11 +9,14 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxfrac._core.aliases import ArrayLeaf
 from jaxfrac._core.numerics import dot, real
 from jaxfrac._model.fields import Field, Medium
-from jaxfrac._space.interface import Snapshot, Stencil
+from jaxfrac._space.interface import LineErrors, Snapshot, Stencil
+from jaxfrac._space.roughness import between_walls
 from jaxfrac._space.sampling import gather, nonlinear_diffusion
 
 from .line import NORMALS, real_product
@@ -65,22 +68,30 @@ class ElementReader(eqx.Module):
     def haar_coefficients(self, rows: Snapshot) -> Array | None:
         return None
 
-    def tails(self, rows: Snapshot) -> tuple[Array, ...]:
-        """For each axis, (rows, elements): how much of u each element fails to resolve.
+    @property
+    def follows_medium(self) -> bool:
+        return False
 
-        It is the larger of the last two Legendre coefficients along that axis, or an offset if that
-        is larger still: a layer at a wall may be too thin for any node to see. Beyond 1D it is the
-        maximum over the other axes.
+    def errors(self, rows: Snapshot, axis: int, times: ArrayLeaf | None = None) -> LineErrors:
+        """For each element, from its last two Legendre coefficients or the offsets of its traces.
+
+        The offsets show a layer at a wall that is too thin for any node to see.
         """
-        mesh, tails = self.mesh, []
-        for axis, offsets in enumerate(rows.walls):
-            u = mesh.to_lines(rows.u, axis)
-            sizes = abs(real_product(u - u[..., :1], mesh.element.tail)).max(-1)
-            if offsets is not None:
-                offsets = jnp.moveaxis(offsets, axis - mesh.rank, -1)
-                sizes = jnp.maximum(sizes, abs(offsets).reshape(*sizes.shape, 2).max(-1))
-            tails.append(sizes.max(tuple(range(-mesh.rank, -1))))
-        return tuple(tails)
+        xp, mesh = rows.u.__array_namespace__(), self.mesh
+        lines = xp.moveaxis(rows.u, axis + 1, -1)
+        u = lines.reshape(*lines.shape[:-1], mesh.counts[axis], -1)
+        # Below degree 4 the last two are no tail: they are the slope and the curvature.
+        tail = mesh.element.tail if mesh.degree > 3 else mesh.element.tail[:, 1:] / 4
+        weights = xp.asarray(tail.reshape((1,) * (u.ndim - 1) + tail.shape), u.dtype)
+        sizes = abs(((u - u[..., :1])[..., None] * weights).sum(-2)).max(-1)
+        if (offsets := rows.walls[axis]) is not None:
+            offsets = xp.moveaxis(offsets, axis + 1, -1)
+            sizes = xp.maximum(sizes, abs(offsets).reshape(*sizes.shape, 2).max(-1))
+            ends = np.array([0, -1])
+            lines = between_walls(lines, lines[..., ends] + offsets[..., ends])
+        moves = bool(self.diffusion[axis] or self.velocity[axis])
+        edges = xp.asarray(mesh.edges[axis])
+        return LineErrors(lines, moves * sizes, (edges[1:] + edges[:-1]) / 2)
 
 
 class _Probe:

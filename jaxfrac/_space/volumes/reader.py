@@ -16,8 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfrac._core.aliases import ArrayLeaf
 from jaxfrac._core.numerics import leading, trailing
-from jaxfrac._space.interface import Snapshot, Stencil
+from jaxfrac._model.fields import Medium, any_reads
+from jaxfrac._space.interface import LineErrors, Snapshot, Stencil
+from jaxfrac._space.roughness import between_walls, errors_from_surplus
 from jaxfrac._space.sampling import ends, gather, initial_row, mean_power, take, volume_integral
 
 from .cells import interval
@@ -147,3 +150,47 @@ class VolumeReader(eqx.Module):
 
     def haar_coefficients(self, rows: Snapshot) -> Array | None:
         return None
+
+    @property
+    def follows_medium(self) -> bool:
+        transport = self.transport
+        is_layered = any(any_reads(p, axis) for axis, p in enumerate(transport.diffusion))
+        return (transport.conservative and is_layered) or transport.cells.is_radial(0)
+
+    def errors(self, rows: Snapshot, axis: int, times: ArrayLeaf | None = None) -> LineErrors:
+        xp, transport = rows.u.__array_namespace__(), self.transport
+        u, offsets = (xp.moveaxis(part, axis + 1, -1) for part in (rows.u, rows.walls[axis]))
+        u = between_walls(u, u[..., np.array([0, -1])] + offsets)
+        edges = xp.asarray(transport.cells.edges[axis])
+        centres = (edges[1:] + edges[:-1]) / 2
+        if not (transport.diffusion[axis] or transport.velocity[axis]):  # Each cell is on its own.
+            errors = xp.zeros_like(u[..., 1:-1])
+        elif times is None or not transport.diffusion[axis]:
+            nodes = between_walls(centres, edges[np.array([0, -1])])
+            errors = errors_from_surplus(u, 1 / xp.diff(nodes))
+        else:
+            errors = self._errors_in_medium(jnp.asarray(u), axis, jnp.asarray(times))
+        return LineErrors(u, errors, centres)
+
+    def _errors_in_medium(self, u: Array, axis: int, times: Array) -> ArrayLeaf:
+        """With the scheme's own conductances. `u` is on the lines of `axis`, with its walls."""
+        transport, cells = self.transport, self.transport.cells
+        faces = [*self.grid_points()[:axis], cells.edges[axis], *self.grid_points()[axis + 1 :]]
+        time, *point, face = (
+            jnp.moveaxis(part, axis + 1, -1)
+            for part in (
+                *jnp.meshgrid(times, *faces, indexing="ij"),
+                jnp.indices((len(times), *map(len, faces)))[axis + 1],
+            )
+        )
+        sides = u[..., :-1], u[..., 1:]
+        link = transport.link_for_reading(
+            axis, face, cells.nodes(axis)[face + 1], point, time, sides
+        )
+        errors = errors_from_surplus(u, transport.area_factor(axis, face) * link.conductance)
+        if not isinstance(transport.diffusion[axis], Medium):
+            return errors
+        # Where p(u) vanishes, u has a steep front, but the integral of p du is smooth.
+        p = transport.diffusion_at(axis, point, time, sides, unchecked)
+        largest = p.max(-1, keepdims=True)
+        return errors * jnp.maximum(p[..., :-1], p[..., 1:]) / jnp.where(largest > 0, largest, 1)
