@@ -58,7 +58,7 @@ def read_flux(data: SolutionData, point: Sequence[ArrayLeaf]) -> tuple[tuple[Arr
 def read_integral(data: SolutionData, point: Sequence[ArrayLeaf]) -> tuple[Array, Array]:
     time = real(point[0])
     in_time, inside = data.trajectory.stencil(time.ravel())
-    integrals = _combined(in_time, data.reader.integral(data.rows.u))
+    integrals = data.reader.integral(data.rows.u, lambda rows: _combined(in_time, rows))
     return (integrals * jnp.where(inside, 1, jnp.nan)).reshape(time.shape), inside[None]
 
 

@@ -121,7 +121,9 @@ class Solution(eqx.Module):
     def integral(self, t: ArrayLike) -> Array:
         """The integral of u over the volume, shaped like `t`.
 
-        The volume element is `2 pi r dr` in a cylinder, and `4 pi r**2 dr` in a sphere.
+        The volume element is `2 pi r dr` in a cylinder, and `4 pi r**2 dr` in a sphere. For a
+        dimension n it is `2 pi**(n/2) / Gamma(n/2) r**(n-1) dr`. On an infinite domain, the
+        integral is infinite unless u vanishes far away.
         """
         return self._read(reading.read_integral, "solution.integral", ("t",), (t,))
 

@@ -167,8 +167,8 @@ class Reader(Protocol):
         self, rows: Snapshot, in_time: Stencil, position: Sequence[Array], time: Array
     ) -> tuple[Array, ...]: ...
 
-    def integral(self, u: Array) -> Array:
-        """The integral of each row of u over the volume."""
+    def integral(self, u: Array, in_time: LinearMap) -> Array:
+        """The integral of u over the volume. `in_time` combines rows into one for each time."""
 
     def haar_coefficients(self, rows: Snapshot) -> Array | None:
         """The Haar series of each row's highest derivative, or None on any other space."""

@@ -21,7 +21,7 @@ from jaxfrac._space.collocation.ghosts import GhostRule
 from jaxfrac._space.collocation.reader import NodalReader
 from jaxfrac._space.differences.axis import DifferenceAxis
 from jaxfrac._space.differences.space import FiniteDifference
-from jaxfrac._space.elements.mesh import Mesh
+from jaxfrac._space.elements.mesh import ElementMesh
 from jaxfrac._space.elements.reader import ElementReader
 from jaxfrac._space.elements.space import Elements
 from jaxfrac._space.haar.axis import SplineAxis
@@ -89,7 +89,7 @@ KINDS: dict[str, type] = {
     "Cells": Cells,
     "CellValues": CellValues,
     "ElementReader": ElementReader,
-    "ElementMesh": Mesh,
+    "ElementMesh": ElementMesh,
     "Snapshot": Snapshot,
     # Times, and their trajectories
     "Graded": Graded,

@@ -138,7 +138,7 @@ def test_a_linear_field_is_read_and_integrated_exactly_up_to_the_corners(space):
             list(points),
             0 * points[0],
         )
-        return reader.interpolate(*at), reader.flux(*at), reader.integral(rows.u)
+        return reader.interpolate(*at), reader.flux(*at), reader.integral(rows.u, lambda u: u)
 
     values, flux, integral = read(assemble(problem, space), points)
     assert_close(values, plane(*points), 1e-13)

@@ -81,7 +81,7 @@ def test_whole_dimensions_agree_with_their_names(n, name, space, inner):
 )
 def test_a_gaussian_spreads_from_the_axis_and_keeps_its_mass(space, atol):
     r = np.array([0, 0.01, 0.3, 2])
-    for n in (0.5, 1.0, 1.3, 1.631, 2.5, 3.7, 6.0):
+    for n in (0.5, 1.0, 1.3, 1.631, 2.5, 3.7, 6.4):
         problem = jf.Problem(
             (0, 10), 1.0, geometry=n, initial=lambda r: jnp.exp(-(r**2)), boundary=jf.Flux()
         )
@@ -90,6 +90,24 @@ def test_a_gaussian_spreads_from_the_axis_and_keeps_its_mass(space, atol):
         np.testing.assert_allclose(solution.integral(0.25), np.pi ** (n / 2), rtol=atol)
     loaded = pickle.loads(pickle.dumps(solution))
     assert loaded.integral(0.25) == solution.integral(0.25)
+
+
+def test_a_point_on_the_axis_spreads_as_the_heat_kernel():
+    r = np.array([0, 0.3, 2])
+    for n in (0.5, 1.3, 1.631, 2.5, 3.4):
+        problem = jf.Problem((0, np.inf), 1.0, geometry=n, initial=jf.Point(0.0))
+        solution = jf.solve(problem, TIME, jf.Elements(edges=np.arange(13.0)))
+        exact = np.exp(-(r**2) / 4) / (4 * np.pi) ** (n / 2)
+        np.testing.assert_allclose(solution(r, 1.0), exact, rtol=1e-6)
+
+
+@sweep
+def test_the_element_on_the_axis_is_stable_in_many_dimensions():
+    """A source in a held ball has the steady state (1 - r**2) / (2 n)."""
+    for n in (0.2, 4.0, 6.4, 9.5):
+        ball = jf.Problem((0, 1), 1.0, geometry=n, source=1.0)
+        solution = jf.solve(ball, jf.Adaptive(100.0, 1e-8), jf.Elements(4))
+        np.testing.assert_allclose(solution(0.1, 100.0), 0.99 / (2 * n), rtol=1e-6)
 
 
 @pytest.mark.parametrize("geometry", [0, -1.5, np.nan, np.inf, [2, 3], True, None, "round"])

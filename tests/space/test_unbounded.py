@@ -51,6 +51,7 @@ def test_the_far_field_follows_its_reaction_and_source_in_a_flow_either_way(cons
         solution = jf.solve(problem, TIME, jf.Elements(edges=MIRRORED))
         exact = 2 + np.exp(-0.5) * (1 + np.exp(-((x - q) ** 2) / 3) / 3**0.5)
         np.testing.assert_allclose(solution(x, 1.0), exact, atol=1e-6)
+        assert solution.integral(1.0) == np.inf
 
 
 @pytest.mark.sweep

@@ -12,7 +12,7 @@ from jaxfrac._core.aliases import ArrayLeaf
 from jaxfrac._core.numerics import real
 from jaxfrac._model.fields import Function, Medium
 from jaxfrac._model.geometry import Geometry
-from jaxfrac._space.interface import LineErrors, Snapshot, Stencil
+from jaxfrac._space.interface import LinearMap, LineErrors, Snapshot, Stencil
 from jaxfrac._space.roughness import between_walls, errors_from_surplus
 from jaxfrac._space.sampling import gather, volume_integral
 
@@ -79,14 +79,14 @@ class NodalReader(eqx.Module):
             for k in range(len(position))
         )
 
-    def integral(self, u: Array) -> Array:
+    def integral(self, u: Array, in_time: LinearMap) -> Array:
         """Each grid point stands for all that is nearest to it."""
         axes = self.basis.axes
         edges = [
             axis.at_places(np.r_[0, (axis.places[1:] + axis.places[:-1]) / 2, axis.cells])
             for axis in axes
         ]
-        return volume_integral(u, edges, Geometry.of_power(axes[0].radial_power))
+        return in_time(volume_integral(u, edges, Geometry.of_power(axes[0].radial_power)))
 
     def haar_coefficients(self, rows: Snapshot) -> Array | None:
         return None

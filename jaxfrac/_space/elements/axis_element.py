@@ -1,13 +1,17 @@
 """The element that touches r = 0, when the area r**m there is no polynomial.
 
-Write m = k + f, with k the nearest of 0, 1 and 2, and let x run from 0 to 1 across the element. The
-factor x**k is interpolated together with the flux J, as in a named geometry, and the factor x**f is
-treated exactly. With the polynomial G = x**k J, which vanishes on the axis,
+Let x run from 0 to 1 across the element, and write m = k + f. The factor x**k is interpolated
+together with the flux J, as in a named geometry, and the factor x**f is treated exactly. With the
+polynomial G = x**k J, which vanishes on the axis,
 
     (x**m J)' / x**m = (G' + f G / x) / x**k.
 
 The sum in brackets is a polynomial, so the rule that is exact for the weight x**f conserves mass.
-The error then falls exponentially with the degree, and a whole m gives the named geometry's scheme.
+The offset d at an end adds d L / x**k to the gradient. For the scheme to stay self-adjoint, the
+polynomial L must act like Dirac's delta there under the weight x**f, as Lobatto's does without it.
+
+With k = 0 this is Galerkin's method, whose error falls exponentially with the degree. It equals the
+scheme of a cylinder at m = 1. That of a sphere differs in the highest degree, so m = 2 takes k = 2.
 """
 
 from typing import NamedTuple
@@ -22,6 +26,15 @@ from jaxfrac._core.numerics import dot, real
 from .reference import Reference, interpolation
 
 
+class AxisTerms(NamedTuple):
+    """What the element on the axis adds to a `Line`. The rows of all other elements are zero."""
+
+    powers: Array  # (elements, 1): f.
+    # (elements, flux nodes): each end's L / x**k, less Lobatto's.
+    low_lift: Array
+    high_lift: Array
+
+
 class AxisElement(NamedTuple):
     element: Reference
     whole: Array  # k
@@ -29,13 +42,22 @@ class AxisElement(NamedTuple):
 
     @staticmethod
     def of(element: Reference, power: Array) -> "AxisElement":
-        whole = jnp.clip(jnp.round(power), 0, 2)
+        whole = jnp.where(power == 2, real(2), real(0))
         return AxisElement(element, whole, power - whole)
 
     def areas(self, fractions: np.ndarray) -> Array:
         """x**k, and zero on the axis."""
-        powers = fractions ** np.arange(3)[:, None] * (fractions > 0)
-        return real(powers)[self.whole.astype(jnp.int32)]
+        return real(np.where(fractions > 0, fractions, 1)) ** self.whole * real(fractions > 0)
+
+    @property
+    def _end_weight(self) -> Array:
+        """1 / L(1). Stability needs L(1) > degree (degree + m), as Lobatto's is up to m = 3."""
+        count = len(self.element.nodes)
+        return 1 / (count * (count + jnp.maximum(self.rest - 2, 1)))
+
+    def end_weights(self, elements: int) -> Array:
+        """(elements, 2): Lobatto's weight, but at the outer end of this element."""
+        return jnp.full((elements, 2), real(self.element.end_weight)).at[0, 1].set(self._end_weight)
 
     def volumes(self) -> Array:
         """Each node's weight in the integral of u x**m."""
@@ -44,10 +66,27 @@ class AxisElement(NamedTuple):
     def density(self, masses: Array) -> Array:
         """The polynomial whose product with each Lagrange polynomial has these integrals."""
         nodes = self.element.nodes
-        count = 2 * len(nodes) - 1
-        values = real(interpolation(nodes, (legendre.leggauss(count)[0] + 1) / 2))
-        mass_matrix = dot(values * _weights(count, self.rest)[None], values.T)
-        return jnp.linalg.solve(mass_matrix, masses) / self.areas(nodes)
+        return jnp.linalg.solve(self._products(nodes, nodes), masses) / self.areas(nodes)
+
+    def terms(self, elements: int) -> AxisTerms:
+        flux_nodes, end_weight = self.element.flux_nodes, self.element.end_weight
+        inner = flux_nodes[1:-1]
+        # Each L is known at the ends. The Lagrange polynomials of `inner` test it.
+        products = self._products(inner, flux_nodes)
+        low = jnp.where(self.whole == 0, -products[:, 0] / end_weight, 0)
+        high = real(interpolation(inner, np.ones(1))[:, 0]) - products[:, -1] / self._end_weight
+        lifts = jnp.linalg.solve(products[:, 1:-1], jnp.stack([low, high], 1))
+        lifts = jnp.pad(lifts.T / self.areas(inner)[None], ((0, 0), (1, 1)))
+        lifts = lifts.at[1, -1].set(1 / self._end_weight - 1 / end_weight)
+        is_first = real(np.eye(elements, 1))
+        return AxisTerms(is_first * self.rest, is_first * lifts[:1], is_first * lifts[1:])
+
+    def _products(self, rows: np.ndarray, columns: np.ndarray) -> Array:
+        """The integrals of x**f times the Lagrange polynomials of two sets of nodes."""
+        count = len(rows) + len(columns) - 1
+        places = (legendre.leggauss(count)[0] + 1) / 2
+        weighted = real(interpolation(rows, places)) * _weights(count, self.rest)[None]
+        return dot(weighted, real(interpolation(columns, places).T))
 
 
 def _weights(count: int, power: Array) -> Array:

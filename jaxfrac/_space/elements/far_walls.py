@@ -6,22 +6,25 @@ read on it. So the solution is right as long as no disturbance has come near the
 """
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxfrac._core.numerics import real
+from jaxfrac._core.numerics import epsilon, real
 from jaxfrac._core.status import Inspector, Status
 from jaxfrac._model.equation import Equation
 from jaxfrac._model.fields import Delta, nodes_of_kind
 
 from .layers import layer_edges
-from .mesh import Mesh, broadcasting
+from .mesh import ElementMesh, broadcasting
 
 # The part of the way to a far wall, next to it, over which u must be uniform.
 OUTER_PART = 0.25
+# A far field is more than this many times its own variation; the tail of a disturbance is less.
+_LEVEL = 100
 
 
 @broadcasting
-def disturbance(mesh: Mesh, u: Array) -> Array:
+def disturbance(mesh: ElementMesh, u: Array) -> Array:
     """(..., axes, 2): how much u varies along each axis near its far walls; 0 at other walls.
 
     The way to a far wall starts at the finite end, or in the middle of a whole line.
@@ -40,7 +43,20 @@ def disturbance(mesh: Mesh, u: Array) -> Array:
     return jnp.stack(sizes, -1).reshape(*u.shape[: -mesh.rank], mesh.rank, 2)
 
 
-def check_far_walls(mesh: Mesh, equation: Equation, inspector: Inspector) -> None:
+@broadcasting
+def integral_beyond(mesh: ElementMesh, u: Array) -> Array:
+    """Of u beyond the far walls: infinite, with its sign, if it levels off at anything but zero."""
+    u, grid_axes = lax.stop_gradient(u), tuple(range(-mesh.rank, 0))
+    rounding = _LEVEL * epsilon() * abs(u).max(grid_axes)
+    spreads, total = disturbance(mesh, u), real(0)
+    for axis, end in np.argwhere(mesh.far_walls).tolist():
+        level = jnp.moveaxis(u, axis - mesh.rank, -1)[..., -end, None].mean(grid_axes)
+        is_level = abs(level) > _LEVEL * (spreads[..., axis, end] + rounding)
+        total += jnp.where(is_level, jnp.where(level > 0, np.inf, -np.inf), 0)
+    return total
+
+
+def check_far_walls(mesh: ElementMesh, equation: Equation, inspector: Inspector) -> None:
     """A point, or a jump in the data, would be lost beyond a far wall."""
     for axis, ends in enumerate(mesh.far_walls):
         if not any(ends):

@@ -16,25 +16,26 @@ from jaxfrac._space.interface import Data, Snapshot, Start
 from jaxfrac._space.linear.five_point import Plane
 from jaxfrac._space.linear.modes import Modes
 from jaxfrac._space.sampling import admit_coefficient, along
+from jaxfrac._space.tensor_mesh import WithWalls
 
 from .diagonalisation import diagonalise
 from .line import Line
-from .mesh import Extended, Mesh, broadcasting, pair
+from .mesh import ElementMesh, broadcasting, pair
 from .nodal import read_field
 from .operator import ElementOperator, Lines, on_lines, transported
 from .points import loaded_ends, point_density
 from .reader import ElementReader
-from .transport import Transport
+from .transport import AxisTransport
 
 
 class ElementGrid(eqx.Module):
     equation: Equation
-    basis: Mesh
+    basis: ElementMesh
     modes: tuple[Modes, ...]
     steady_lines: Lines | None  # None if they depend on time or on u.
 
     @staticmethod
-    def build(equation: Equation, mesh: Mesh, inspector: Inspector) -> "ElementGrid":
+    def build(equation: Equation, mesh: ElementMesh, inspector: Inspector) -> "ElementGrid":
         grid = ElementGrid(equation, mesh, (), None)
         modes: tuple[Modes, ...] = ()
         if mesh.rank > 1 and not equation.is_immobile:
@@ -46,10 +47,10 @@ class ElementGrid(eqx.Module):
         return ElementGrid(equation, mesh, modes, steady)
 
     @property
-    def _transports(self) -> list[Transport]:
+    def _transports(self) -> list[AxisTransport]:
         equation = self.equation
         return [
-            Transport.of(
+            AxisTransport.of(
                 self.basis, k, equation.diffusion_along(k), q, sides, equation.conservative
             )
             for k, (q, sides) in enumerate(zip(equation.velocity, equation.sides, strict=True))
@@ -158,7 +159,7 @@ class ElementGrid(eqx.Module):
 
     def _line(
         self,
-        transport: Transport,
+        transport: AxisTransport,
         times: Array,
         c: Array,
         data: Data,
@@ -229,7 +230,7 @@ class ElementGrid(eqx.Module):
         return ElementReader(self.basis, diffusion, self.equation.velocity)
 
 
-def _is_uniform(transport: Transport) -> bool:
+def _is_uniform(transport: AxisTransport) -> bool:
     mesh, axis = transport.mesh, transport.axis
     robin = [(side.a, side.b) for side in transport.sides or ()]
     return not (
@@ -240,7 +241,7 @@ def _is_uniform(transport: Transport) -> bool:
     )
 
 
-def _modes(unit: Transport) -> Modes:
+def _modes(unit: AxisTransport) -> Modes:
     """Of the Laplacian along one axis. Walls that vary are read in their middle, at t = 1."""
     whole, axis = unit.mesh, unit.axis
     middle = [trailing((edges[0] + edges[-1]) / 2, 2) for edges in whole.edges]
@@ -253,4 +254,4 @@ def _modes(unit: Transport) -> Modes:
         area = whole.area(axis, whole.edges[axis][np.array([0, -1])])
         stored = line.wall_widths[0] * (1 if area is None else area)
         volumes = jnp.concatenate([stored[: int(low)], volumes, stored[2 - high :]])
-    return diagonalise(lambda rows: transported(mesh, [line], Extended(rows, None)), volumes)
+    return diagonalise(lambda rows: transported(mesh, [line], WithWalls(rows, None)), volumes)

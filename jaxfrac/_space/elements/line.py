@@ -28,6 +28,7 @@ from jax import Array, lax
 
 from jaxfrac._core.numerics import dot, epsilon, ratio, real
 
+from .axis_element import AxisTerms
 from .mesh import both_ends, broadcasting
 from .reference import Reference, interpolation, reference
 
@@ -71,8 +72,7 @@ class Line(eqx.Module):
 
     widths: Array
     areas: tuple[Array, Array] | None  # At the flux nodes, and at u's.
-    # (elements, 1): the power of r that `areas` leave out. It is zero but in an `AxisElement`.
-    exact_powers: Array | None
+    axis_terms: AxisTerms | None
     # These two are at the flux nodes if transport is conservative, and else at u's.
     diffusion: Array
     velocity: Array | None
@@ -129,6 +129,9 @@ class Line(eqx.Module):
         """The operator, at u's nodes."""
         element, outward = self.element, offsets * real(NORMALS)
         gradient = u.slopes + self._on_flux_nodes(outward / (element.end_weight * self.widths))
+        if terms := self.axis_terms:
+            lifted = terms.low_lift * outward[..., :1] + terms.high_lift * outward[..., 1:]
+            gradient += lifted / self.widths
         if self.conservative:
             flux = -self.diffusion * gradient
             if self.velocity is not None and self.inflow is not None:
@@ -177,10 +180,10 @@ class Line(eqx.Module):
             return real_product(flux, self.element.divergence) / self.widths
         at_flux_nodes, at_nodes = self.areas
         net = real_product(at_flux_nodes * flux, self.element.divergence)
-        if self.exact_powers is not None:
+        if self.axis_terms:
             element = self.element
             over_radius = interpolation(element.flux_nodes, element.nodes) / element.nodes
-            net += self.exact_powers * real_product(at_flux_nodes * flux, over_radius)
+            net += self.axis_terms.powers * real_product(at_flux_nodes * flux, over_radius)
         return net / self.widths * ratio(real(1), at_nodes)
 
     def _on_flux_nodes(self, ends: Array) -> Array:

@@ -4,13 +4,12 @@ Arrays come in two layouts. On the grid, they have a trailing axis for each axis
 the lines of one axis, that axis is moved to the end and split in two: (..., elements, nodes).
 Either way a coefficient has length one where it does not vary.
 
-A wall with storage adds a reservoir: one more unknown along that axis, which is u on the wall and
-is no part of the medium. Lines leave reservoirs out.
+Lines leave out the reservoirs of walls with storage.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,9 +18,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfrac._core.numerics import epsilon, leading, ratio, real
-from jaxfrac._model.geometry import EndFlags, Geometry
-from jaxfrac._space.interface import Data
+from jaxfrac._model.geometry import EndFlags
 from jaxfrac._space.sampling import along, take
+from jaxfrac._space.tensor_mesh import TensorMesh
 
 from .axis_element import AxisElement
 from .reference import Reference, reference
@@ -41,41 +40,18 @@ def broadcasting(function: Callable[_Arguments, _Result]) -> Callable[_Arguments
     return wrapped
 
 
-class Extended(NamedTuple):
-    c: Array
-    data: Data | None
-
-
-class Mesh(eqx.Module):
-    edges: tuple[Array, ...]
+class ElementMesh(TensorMesh):
     degree: int = eqx.field(static=True)
-    periodic: tuple[bool, ...] = eqx.field(static=True)
-    reservoirs: EndFlags = eqx.field(static=True)
-    geometry: Geometry
-    reaches_axis: bool = eqx.field(static=True)  # Whether a radius starts at 0.
     far_walls: EndFlags = eqx.field(static=True)  # Those that stand for an infinite end.
-
-    @property
-    def rank(self) -> int:
-        return len(self.edges)
 
     @property
     def element(self) -> Reference:
         return reference(self.degree)
 
     @property
-    def counts(self) -> tuple[int, ...]:
-        """Of elements."""
-        return tuple(edges.shape[-1] - 1 for edges in self.edges)
-
-    @property
     def sizes(self) -> tuple[int, ...]:
         """The numbers of nodes."""
         return tuple(count * (self.degree + 1) for count in self.counts)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(n + sum(ends) for n, ends in zip(self.sizes, self.reservoirs, strict=True))
 
     def area(self, axis: int, place: Array) -> Array | None:
         """Of the surface across an axis, or None for one. All geometry comes from here."""
@@ -111,17 +87,17 @@ class Mesh(eqx.Module):
         is_far = leading(np.array(self.far_walls), walls.ndim)
         return jnp.where(is_far, leading(real([-np.inf, np.inf]), walls.ndim), walls)
 
-    def along_axis(self, axis: int) -> "Mesh":
+    def along_axis(self, axis: int) -> "ElementMesh":
         """That axis alone."""
         kept = slice(axis, axis + 1)
-        return Mesh(
-            self.edges[kept],
-            self.degree,
-            self.periodic[kept],
-            self.reservoirs[kept],
-            self.geometry.along(axis),
-            self.reaches_axis and not axis,
-            self.far_walls[kept],
+        return ElementMesh(
+            edges=self.edges[kept],
+            periodic=self.periodic[kept],
+            reservoirs=self.reservoirs[kept],
+            geometry=self.geometry.along(axis),
+            reaches_axis=self.reaches_axis and not axis,
+            degree=self.degree,
+            far_walls=self.far_walls[kept],
         )
 
     def widths(self, axis: int) -> Array:
@@ -178,12 +154,6 @@ class Mesh(eqx.Module):
             width * (jnp.clip(fraction, margin, 1 - margin) - fraction)
         )
 
-    # The protocol `Basis`.
-
-    @property
-    def values_use_walls(self) -> bool:
-        return False
-
     def points(self) -> tuple[Array, ...]:
         points = []
         for axis, (low, high) in enumerate(self.reservoirs):
@@ -192,18 +162,6 @@ class Mesh(eqx.Module):
                 line = jnp.concatenate([edges[: int(low)], line, edges[len(edges) - high :]])
             points.append(along(line, axis, self.rank))
         return tuple(points)
-
-    def lift(self, data: Data) -> Data:
-        return data
-
-    def extend(self, c: Array, lifted: Data | None = None) -> Extended:
-        return Extended(c, lifted)
-
-    def values(self, extended: Extended) -> Array:
-        return extended.c
-
-    def coefficients(self, values: Array, lifted: Data | None = None) -> Array:
-        return values
 
     # Between the layouts.
 
@@ -224,24 +182,6 @@ class Mesh(eqx.Module):
             for other in range(self.rank)
         ]
 
-    def with_reservoirs(
-        self, array: Array, but: int | None = None, mode: str = "constant"
-    ) -> Array:
-        """An array on the nodes, padded for the reservoirs of every axis `but` one."""
-        for axis, (low, high) in enumerate(self.reservoirs):
-            if (low or high) and axis != but:
-                array = leading(array, max(array.ndim, self.rank))
-                shape = list(array.shape)
-                shape[axis - self.rank] = self.sizes[axis]
-                array = self._pad(jnp.broadcast_to(array, shape), axis, int(low), int(high), mode)
-        return array
-
-    def without_reservoirs(self, array: Array, but: int | None = None) -> Array:
-        for axis, (low, high) in enumerate(self.reservoirs):
-            if (low or high) and axis != but and array.shape[axis - self.rank] > 1:
-                array = take(array, int(low), low + self.sizes[axis], axis - self.rank)
-        return array
-
     def in_reservoirs(self, array: Array, axis: int) -> Array:
         """The outermost two layers of the grid, as (..., 1, 2) on the lines of an axis."""
         array = jnp.moveaxis(self.without_reservoirs(array, but=axis), axis - self.rank, -1)
@@ -257,11 +197,6 @@ class Mesh(eqx.Module):
         return jnp.concatenate(
             [take(walls, 0, int(low), dim), array, take(walls, 2 - high, 2, dim)], dim
         )
-
-    def _pad(self, array: Array, axis: int, low: int, high: int, mode: str) -> Array:
-        widths = [(0, 0)] * array.ndim
-        widths[axis - self.rank] = (low, high)
-        return jnp.pad(array, widths, mode)
 
 
 def both_ends(array: Array) -> Array:

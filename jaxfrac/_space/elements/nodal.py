@@ -11,7 +11,7 @@ from jaxfrac._model.fields import Field, Table, evaluate
 from jaxfrac._space.interface import Stencil
 from jaxfrac._space.sampling import gather
 
-from .mesh import Mesh
+from .mesh import ElementMesh
 from .reference import lagrange
 
 
@@ -26,7 +26,7 @@ def keep_positive(values: Array, least: Array) -> Array:
     return jnp.where((values <= 0) & (least > 0), least, values)
 
 
-def read_field(mesh: Mesh, field: Field, point: Sequence[Array], time: Array) -> Array:
+def read_field(mesh: ElementMesh, field: Field, point: Sequence[Array], time: Array) -> Array:
     """A number, a function or an array on the grid, at coordinates that broadcast."""
     if not isinstance(field, Table) or not field.reads(0):
         return evaluate(field, *point, time if field.reads(-1) else real(0))

@@ -15,9 +15,10 @@ from jaxfrac._space.linear.krylov import finest_tolerance
 from jaxfrac._space.linear.modes import Modes
 from jaxfrac._space.linear.solve import apply
 from jaxfrac._space.sampling import at_time
+from jaxfrac._space.tensor_mesh import WithWalls
 
 from .line import EdgeRule, Line, Profile
-from .mesh import Extended, Mesh, broadcasting
+from .mesh import ElementMesh, broadcasting
 from .preconditioner import precondition
 from .separable import along_axes, decoupled_axes, direct_axis, mean_symbol, separable_inverse
 
@@ -26,7 +27,7 @@ _MOST_PRODUCTS = 2000
 
 
 class ElementOperator(eqx.Module):
-    basis: Mesh
+    basis: ElementMesh
     shift: Array
     lines: Lines
     # Those of minus the Laplacian, if a memory term needs them, and the weight of the Laplacian.
@@ -37,11 +38,11 @@ class ElementOperator(eqx.Module):
     uniform: tuple[bool, ...] = eqx.field(static=True)
 
     @broadcasting
-    def act(self, extended: Extended) -> Array:
+    def act(self, extended: WithWalls) -> Array:
         total = self.shift * extended.c + transported(self.basis, self.lines, extended)
         return total if self.weight is None else total + self.weight * self.laplacian(extended)
 
-    def laplacian(self, extended: Extended) -> Array:
+    def laplacian(self, extended: WithWalls) -> Array:
         assert self.curvature
         return -transported(self.basis, self.curvature, extended)
 
@@ -170,7 +171,7 @@ class ElementOperator(eqx.Module):
 
 
 def on_lines(
-    mesh: Mesh, axis: int, line: Line, c: Array, data: Array | None
+    mesh: ElementMesh, axis: int, line: Line, c: Array, data: Array | None
 ) -> tuple[Profile, Array]:
     """Each element's polynomial along an axis, and the offsets of its traces."""
     profile = line.profile(mesh.to_lines(mesh.without_reservoirs(c), axis))
@@ -181,7 +182,7 @@ def on_lines(
 
 
 @broadcasting
-def transported(mesh: Mesh, lines: Sequence[Line | None], extended: Extended) -> Array:
+def transported(mesh: ElementMesh, lines: Sequence[Line | None], extended: WithWalls) -> Array:
     """The sum of the lines' operators."""
     c, every_data = extended
     terms = []

@@ -21,14 +21,14 @@ from jaxfrac._core.status import Inspector
 from jaxfrac._model.fields import Delta, Medium
 
 from .line import Line, real_product, wall_ends
-from .mesh import Mesh, both_ends, broadcasting
+from .mesh import ElementMesh, both_ends, broadcasting
 from .nodal import read_field
 from .reference import lagrange
-from .transport import Transport
+from .transport import AxisTransport
 
 
 @broadcasting
-def point_density(transports: Sequence[Transport], delta: Delta, time: Array) -> Array:
+def point_density(transports: Sequence[AxisTransport], delta: Delta, time: Array) -> Array:
     """`delta` at every unknown, led by the axes of `time`."""
     position = [real(at) for at in delta.at]
     density, is_stored = delta.amounts(time), jnp.zeros(len(position[0]), bool)
@@ -44,7 +44,7 @@ def point_density(transports: Sequence[Transport], delta: Delta, time: Array) ->
 
 
 def _along_axis(
-    transport: Transport, position: Sequence[Array], is_stored: Array
+    transport: AxisTransport, position: Sequence[Array], is_stored: Array
 ) -> tuple[Array, Array]:
     """One point's density along the line through it, and whether a reservoir has now taken it."""
     mesh, axis = transport.mesh, transport.axis
@@ -75,7 +75,7 @@ def _along_axis(
     return jnp.concatenate(parts), is_stored | enters.any()
 
 
-def _from_edges(transport: Transport, position: Sequence[Array], masses: Array) -> Array:
+def _from_edges(transport: AxisTransport, position: Sequence[Array], masses: Array) -> Array:
     """The density at the nodes that stands for masses on the elements' ends."""
     mesh, axis = transport.mesh, transport.axis
     if isinstance(transport.diffusion, Medium):
@@ -104,7 +104,7 @@ def _from_edges(transport: Transport, position: Sequence[Array], masses: Array) 
 
 
 @broadcasting
-def loaded_ends(mesh: Mesh, line: Line, deltas: Sequence[Delta]) -> Array:
+def loaded_ends(mesh: ElementMesh, line: Line, deltas: Sequence[Delta]) -> Array:
     """In 1D, (elements, 2): whether a point loads the equation of this end's edge."""
     index, fraction = mesh.locate(0, jnp.concatenate([real(delta.at[0]) for delta in deltas]))
     is_own = index[:, None] == np.arange(line.count)

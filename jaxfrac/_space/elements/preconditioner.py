@@ -18,7 +18,7 @@ from jaxfrac._space.linear.tridiagonal import Bands
 from jaxfrac._space.sampling import along
 
 from .line import Line, on_walls, wall_ends
-from .mesh import Mesh, broadcasting
+from .mesh import ElementMesh, broadcasting
 
 # Beyond these multigrid takes over: the spread of the operator over its average, and the Peclet
 # number of the flow that the average lacks.
@@ -27,7 +27,7 @@ _MOST_CONTRAST, _MOST_PECLET = 4.0, 12.0
 
 @broadcasting
 def precondition(
-    mesh: Mesh,
+    mesh: ElementMesh,
     shift: Array,
     lines: Sequence[Line | None],
     direct: int | None,
@@ -47,7 +47,7 @@ def precondition(
     return Plane(mesh.shape, mesh.periodic).multigrid_if(is_far, low_order, averaged, transposed)
 
 
-def _is_far(mesh: Mesh, shift: Array, lines: Sequence[Line | None], direct: int) -> Array:
+def _is_far(mesh: ElementMesh, shift: Array, lines: Sequence[Line | None], direct: int) -> Array:
     other, faults, slowest = 1 - direct, [jnp.bool_(all(map(any, mesh.reservoirs)))], real(np.inf)
 
     def varies_much(values: Array, dims: tuple[int, ...]) -> Array:
@@ -73,7 +73,7 @@ def _is_far(mesh: Mesh, shift: Array, lines: Sequence[Line | None], direct: int)
     return jnp.stack(faults).any()
 
 
-def _bands(mesh: Mesh, axis: int, line: Line | None) -> Bands:
+def _bands(mesh: ElementMesh, axis: int, line: Line | None) -> Bands:
     """Each node is tied to the next through the flux node between them."""
     if line is None:
         return Bands(*[real([[0]])] * 3)
@@ -107,11 +107,11 @@ def _bands(mesh: Mesh, axis: int, line: Line | None) -> Bands:
     return Bands(*(mesh.with_reservoirs(mesh.joined(*pair, axis), but=axis) for pair in parts))
 
 
-def _at_every_end(mesh: Mesh, axis: int, values: Array) -> Array:
+def _at_every_end(mesh: ElementMesh, axis: int, values: Array) -> Array:
     return jnp.broadcast_to(values, (mesh.sizes[1 - axis], mesh.counts[axis], 2))
 
 
-def _measure(mesh: Mesh, axis: int, line: Line | None) -> Array:
+def _measure(mesh: ElementMesh, axis: int, line: Line | None) -> Array:
     measure = along(mesh.volumes(axis), axis, mesh.rank)
     if line is not None and not line.conservative:
         p = mesh.to_grid(line.diffusion, axis) if line.diffusion.shape[-1] > 1 else real(1)

@@ -15,18 +15,19 @@ from jax import Array
 from jaxfrac._core.aliases import ArrayLeaf
 from jaxfrac._core.numerics import dot, real
 from jaxfrac._model.fields import Field, Medium
-from jaxfrac._space.interface import LineErrors, Snapshot, Stencil
+from jaxfrac._space.interface import LinearMap, LineErrors, Snapshot, Stencil
 from jaxfrac._space.roughness import between_walls
 from jaxfrac._space.sampling import gather, nonlinear_diffusion
 
+from .far_walls import integral_beyond
 from .line import NORMALS, real_product
-from .mesh import Mesh, both_ends, broadcasting
+from .mesh import ElementMesh, both_ends, broadcasting
 from .nodal import in_element, read_field
 from .reference import lagrange
 
 
 class ElementReader(eqx.Module):
-    mesh: Mesh
+    mesh: ElementMesh
     diffusion: tuple[Field | None, ...]  # For each axis.
     velocity: tuple[Field | None, ...]
 
@@ -60,10 +61,13 @@ class ElementReader(eqx.Module):
             components.append(flux)
         return tuple(components)
 
-    def integral(self, u: Array) -> Array:
-        for axis in reversed(range(self.mesh.rank)):
-            u = dot(u, self.mesh.volumes(axis))
-        return u
+    def integral(self, u: Array, in_time: LinearMap) -> Array:
+        mesh, total = self.mesh, u
+        for axis in reversed(range(mesh.rank)):
+            total = dot(total, mesh.volumes(axis))
+        if not any(map(any, mesh.far_walls)):
+            return in_time(total)
+        return in_time(total) + integral_beyond(mesh, in_time(u))
 
     def haar_coefficients(self, rows: Snapshot) -> Array | None:
         return None
@@ -98,7 +102,7 @@ class _Probe:
     """Snapshots, at a flat list of positions."""
 
     def __init__(
-        self, mesh: Mesh, rows: Snapshot, in_time: Stencil, position: Sequence[Array]
+        self, mesh: ElementMesh, rows: Snapshot, in_time: Stencil, position: Sequence[Array]
     ) -> None:
         self.mesh, self.rows, self.in_time, self.position = mesh, rows, in_time, position
         located = [mesh.locate(axis, place) for axis, place in enumerate(position)]

@@ -17,7 +17,7 @@ from jaxfrac._space.sampling import along
 
 from .condensation import Condensed
 from .line import Line
-from .mesh import Mesh, broadcasting
+from .mesh import ElementMesh, broadcasting
 
 
 def decoupled_axes(
@@ -44,7 +44,7 @@ def decoupled_axes(
 
 @broadcasting
 def separable_inverse(
-    mesh: Mesh,
+    mesh: ElementMesh,
     shift: Array,
     lines: Sequence[Line | None],
     modes: Sequence[Modes],
@@ -60,7 +60,7 @@ def separable_inverse(
 
 
 def mean_symbol(
-    mesh: Mesh,
+    mesh: ElementMesh,
     shift: Array,
     lines: Sequence[Line | None],
     modes: Sequence[Modes],
@@ -87,7 +87,11 @@ def along_axes(matrices: Mapping[int, Array | FourierMatrix], array: Array) -> A
 
 
 def _along_lines(
-    mesh: Mesh, axis: int | None, lines: Sequence[Line | None], symbol: Array, transposed: bool
+    mesh: ElementMesh,
+    axis: int | None,
+    lines: Sequence[Line | None],
+    symbol: Array,
+    transposed: bool,
 ) -> LinearMap:
     """The inverse of one axis's transport, averaged over the others, plus `symbol`."""
     if axis is None or (line := lines[axis]) is None:
@@ -111,7 +115,9 @@ def _along_lines(
     return lambda rhs: mesh.joined(*condensed.solve(*split(rhs), transposed), axis)
 
 
-def direct_axis(mesh: Mesh, decoupled: Sequence[bool], uniform: Sequence[bool]) -> int | None:
+def direct_axis(
+    mesh: ElementMesh, decoupled: Sequence[bool], uniform: Sequence[bool]
+) -> int | None:
     """The axis that its modes would serve worst, or None if modes serve all."""
     if mesh.rank == 1:
         return 0

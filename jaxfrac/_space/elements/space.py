@@ -27,7 +27,7 @@ from .far_walls import check_far_walls
 from .grid import ElementGrid
 from .layers import fitted, layer_edges
 from .line import real_product
-from .mesh import Mesh
+from .mesh import ElementMesh
 from .nodal import keep_positive
 from .reference import interpolation, reference
 
@@ -106,14 +106,14 @@ class Elements(Specification):
             if layers := layer_edges(equation, axis):
                 edges[axis], is_valid = fitted(edges[axis], layers)
                 inspector.require(is_valid, Status.LAYERS)
-        mesh = Mesh(
-            tuple(edges),
-            self.degree,
-            tuple(sides is None for sides in equation.sides),
-            equation.reservoirs,
-            equation.geometry.checked(inspector),
-            equation.reaches_axis,
-            equation.far_walls,
+        mesh = ElementMesh(
+            edges=tuple(edges),
+            periodic=tuple(sides is None for sides in equation.sides),
+            reservoirs=equation.reservoirs,
+            geometry=equation.geometry.checked(inspector),
+            reaches_axis=equation.reaches_axis,
+            degree=self.degree,
+            far_walls=equation.far_walls,
         )
         check_far_walls(mesh, equation, inspector)
         return ElementGrid.build(equation, mesh, inspector)

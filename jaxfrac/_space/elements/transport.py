@@ -22,7 +22,7 @@ from jaxfrac._model.fields import ONE, Field, Medium
 from jaxfrac._space.sampling import admit_coefficient, nonlinear_diffusion
 
 from .line import NORMALS, EdgeRule, Line, across_edges, real_product, wall_ends
-from .mesh import Mesh, both_ends, broadcasting
+from .mesh import ElementMesh, both_ends, broadcasting
 from .nodal import read_field
 from .reference import interpolation
 
@@ -32,10 +32,10 @@ _OVERSHOOT = 8.0
 _UNDERSHOOT = 1e-2
 
 
-class Transport(eqx.Module):
+class AxisTransport(eqx.Module):
     """What the equation says about one axis."""
 
-    mesh: Mesh
+    mesh: ElementMesh
     diffusion: Field | None
     velocity: Field | None
     sides: Sides
@@ -44,15 +44,20 @@ class Transport(eqx.Module):
 
     @staticmethod
     def of(
-        mesh: Mesh, axis: int, p: Field | None, q: Field | None, sides: Sides, conservative: bool
-    ) -> "Transport":
+        mesh: ElementMesh,
+        axis: int,
+        p: Field | None,
+        q: Field | None,
+        sides: Sides,
+        conservative: bool,
+    ) -> "AxisTransport":
         """Where both forms are the same it takes the plain one, which separates."""
         differs = bool(q or (p and p.reads(axis)))
-        return Transport(mesh, p, q, sides, axis, conservative and differs)
+        return AxisTransport(mesh, p, q, sides, axis, conservative and differs)
 
-    def unit(self) -> "Transport":
+    def unit(self) -> "AxisTransport":
         """Minus the second derivative, with no flow through the walls."""
-        return Transport(self.mesh, ONE, None, self.sides, self.axis, False)
+        return AxisTransport(self.mesh, ONE, None, self.sides, self.axis, False)
 
     @broadcasting
     def line(
@@ -87,7 +92,7 @@ class Transport(eqx.Module):
         return Line(
             mesh.widths(self.axis),
             self._areas(),
-            self._exact_powers(),
+            first.terms(mesh.counts[0]) if (first := mesh.axis_element) else None,
             p,
             q,
             inflow,
@@ -106,17 +111,12 @@ class Transport(eqx.Module):
         )
         return None if at_flux_nodes is None or at_nodes is None else (at_flux_nodes, at_nodes)
 
-    def _exact_powers(self) -> Array | None:
-        if not (first := self.mesh.axis_element):
-            return None
-        return first.rest * real(np.eye(self.mesh.counts[0], 1))
-
 
 class _Sampler:
     """Reads fields along some lines, and checks them."""
 
     def __init__(
-        self, transport: Transport, across: Sequence[Array], times: Array, inspector: Inspector
+        self, transport: AxisTransport, across: Sequence[Array], times: Array, inspector: Inspector
     ) -> None:
         self.transport, self.mesh, self.axis = transport, transport.mesh, transport.axis
         self.across, self.times, self.inspector = across, times, inspector
@@ -192,7 +192,9 @@ class _Sampler:
     def edge_rule(self, p: Array, outflow: Array | None, conservative: bool) -> EdgeRule:
         """From p and the outward velocity at the ends of the elements."""
         mesh, zero = self.mesh, real(0)
-        reach = mesh.element.end_weight * mesh.widths(self.axis)
+        first = mesh.axis_element
+        weights = first.end_weights(mesh.counts[0]) if first else mesh.element.end_weight
+        reach = weights * mesh.widths(self.axis)
         if isinstance(self.transport.diffusion, Medium | None):
             # Where p vanishes, the trace must still be determined.
             scale = p.max() if outflow is None else p.max() + reach * abs(outflow)

@@ -1,10 +1,6 @@
-"""The cells of a finite-volume grid. An unknown is u itself, at a cell's centre.
+"""The cells of a finite-volume grid. An unknown is u itself, at a cell's centre."""
 
-A wall with storage adds a reservoir: one more unknown, which sits on the wall and is no part of the
-medium.
-"""
-
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -13,45 +9,21 @@ from jax import Array, lax
 
 from jaxfrac._core.numerics import epsilon, leading, real
 from jaxfrac._model.fields import Function, Table
-from jaxfrac._model.geometry import Geometry, Power
-from jaxfrac._space.interface import Data
+from jaxfrac._model.geometry import Power
 from jaxfrac._space.sampling import along, mean_power, take
+from jaxfrac._space.tensor_mesh import TensorMesh
 
 _Fields = TypeVar("_Fields")
 
 
-class Extended(NamedTuple):
-    """The unknowns with the walls' data, which is what the operator acts on."""
+class Cells(TensorMesh):
+    """An `end` is 0 for the low wall and 1 for the high."""
 
-    c: Array
-    data: Data | None
-
-
-class Cells(eqx.Module):
-    """Tuples have an entry for each axis. An `end` is 0 for the low wall and 1 for the high."""
-
-    edges: tuple[Array, ...]
-    periodic: tuple[bool, ...] = eqx.field(static=True)
-    reservoirs: tuple[tuple[bool, bool], ...] = eqx.field(static=True)  # Whether each wall has one.
-    geometry: Geometry
-    reaches_axis: bool = eqx.field(static=True)  # Whether a radius starts at 0.
     equal: bool = eqx.field(static=True)  # Whether the cells are known to have one width.
 
     @property
-    def rank(self) -> int:
-        return len(self.edges)
-
-    @property
-    def counts(self) -> tuple[int, ...]:
-        return tuple(edges.shape[-1] - 1 for edges in self.edges)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(n + sum(ends) for n, ends in zip(self.counts, self.reservoirs, strict=True))
-
-    @property
-    def values_use_walls(self) -> bool:
-        return False
+    def sizes(self) -> tuple[int, ...]:
+        return self.counts
 
     def power(self, axis: int) -> Power:
         """Areas across this axis grow as r**power."""
@@ -91,45 +63,6 @@ class Cells(eqx.Module):
                 zip(self.counts, self.reservoirs, strict=True)
             )
         )
-
-    def lift(self, data: Data) -> Data:
-        return data
-
-    def extend(self, c: Array, lifted: Data | None = None) -> Extended:
-        return Extended(c, lifted)
-
-    def values(self, extended: Extended) -> Array:
-        return extended.c
-
-    def coefficients(self, values: Array, lifted: Data | None = None) -> Array:
-        return values
-
-    def with_reservoirs(
-        self, array: Array, but: int | None = None, mode: str = "constant"
-    ) -> Array:
-        """An array on the cells, padded for the reservoirs of every axis `but` one."""
-        for axis, ends in enumerate(self.reservoirs):
-            if any(ends) and axis != but:
-                array = self.pad(self.spanning(array, axis), axis, *ends, mode=mode)
-        return array
-
-    def without_reservoirs(self, array: Array, but: int | None = None) -> Array:
-        for axis, (low, high) in enumerate(self.reservoirs):
-            if (low or high) and axis != but:
-                array = take(array, int(low), low + self.counts[axis], axis - self.rank)
-        return array
-
-    def spanning(self, array: Array, axis: int) -> Array:
-        """With an entry for every cell along an axis."""
-        array = leading(array, max(array.ndim, self.rank))
-        shape = list(array.shape)
-        shape[axis - self.rank] = self.counts[axis]
-        return jnp.broadcast_to(array, shape)
-
-    def pad(self, array: Array, axis: int, low: int, high: int, mode: str = "constant") -> Array:
-        widths = [(0, 0)] * array.ndim
-        widths[axis - self.rank] = (int(low), int(high))
-        return jnp.pad(array, widths, mode)
 
     def outermost(self, array: Array, axis: int, end: int) -> Array:
         """The first or the last layer along an axis."""

@@ -23,9 +23,10 @@ from jaxfrac._space.linear.krylov import finest_tolerance
 from jaxfrac._space.linear.solve import apply
 from jaxfrac._space.linear.tridiagonal import Bands
 from jaxfrac._space.sampling import aligned, at_time
+from jaxfrac._space.tensor_mesh import WithWalls
 
 from .balance import AxisBalance
-from .cells import Cells, Extended
+from .cells import Cells
 from .preconditioner import conserving, precondition
 from .separable import Diagonalisation, Structured, decoupled_axes, separable_inverse
 
@@ -43,10 +44,10 @@ class VolumeOperator(eqx.Module):
     uniform: tuple[bool, ...] = eqx.field(static=True)
     conserves_mass: bool = eqx.field(static=True)  # Whether transport only moves u among the cells.
 
-    def act(self, extended: Extended) -> Array:
+    def act(self, extended: WithWalls) -> Array:
         return scaled(self.shift, extended.c) + _outflow(self.basis, self.axes, extended)
 
-    def laplacian(self, extended: Extended) -> Array:
+    def laplacian(self, extended: WithWalls) -> Array:
         assert self.curvature
         return -_outflow(self.basis, self.curvature, extended)
 
@@ -148,7 +149,7 @@ class VolumeOperator(eqx.Module):
         return jnp.bool_(True)
 
 
-def _outflow(cells: Cells, axes: Sequence[AxisBalance], extended: Extended) -> Array:
+def _outflow(cells: Cells, axes: Sequence[AxisBalance], extended: WithWalls) -> Array:
     c, data = extended
     terms = [] if axes else [jnp.zeros_like(c)]
     for axis, ((lower, total, upper), gains, _) in enumerate(axes):

@@ -19,7 +19,7 @@ from jax import Array
 from jaxfrac._core.aliases import ArrayLeaf
 from jaxfrac._core.numerics import leading, trailing
 from jaxfrac._model.fields import Medium, any_reads
-from jaxfrac._space.interface import LineErrors, Snapshot, Stencil
+from jaxfrac._space.interface import LinearMap, LineErrors, Snapshot, Stencil
 from jaxfrac._space.roughness import between_walls, errors_from_surplus
 from jaxfrac._space.sampling import ends, gather, initial_row, mean_power, take, volume_integral
 
@@ -144,9 +144,9 @@ class VolumeReader(eqx.Module):
         p = transport.diffusion_at(axis, on_face, time, u, unchecked)
         return transport.weight(axis)(conductance, quotient(inflow, p, 0)) * drop
 
-    def integral(self, u: Array) -> Array:
+    def integral(self, u: Array, in_time: LinearMap) -> Array:
         cells = self.transport.cells
-        return volume_integral(u, cells.edges, cells.geometry)
+        return in_time(volume_integral(u, cells.edges, cells.geometry))
 
     def haar_coefficients(self, rows: Snapshot) -> Array | None:
         return None
