@@ -122,7 +122,9 @@ class Profile(NamedTuple):
                 size = np.minimum(size, abs(values) + 1e-3 * size) if values.min() > 0 else size
             missed = (missed / np.maximum(size, np.finfo(float).tiny)).max(1)
             summed = np.bincount(index, missed * lengths[:, 0], division.count)
-            misfits = np.maximum(misfits, summed / np.maximum(division.widths, depth))
+            largest = np.zeros(division.count)
+            np.maximum.at(largest, index, missed)
+            misfits = np.maximum(misfits, np.minimum(largest, summed / depth))
         return misfits
 
 

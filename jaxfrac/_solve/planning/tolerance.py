@@ -67,7 +67,7 @@ class Allowance(NamedTuple):
             variations.append([high.max() - low.min()])
         size, peak = np.array(sizes), np.array(peaks)
         size = np.maximum(
-            size, _DEPTH * peak + np.finfo(np.float32).tiny ** (1 if single_precision() else 7)
+            size, _DEPTH * peak + (1e-33 if single_precision() else 1e-280)
         )
         of_size, of_peak = _rounding()
         floor = np.maximum(
