@@ -97,6 +97,12 @@ class Division:
             pieces[k] += 1
             if pieces[k] < most[k]:
                 heapq.heappush(queue, (-need[k] / pieces[k], k))
+        return self._in_pieces(pieces)
+
+    def with_widths_below(self, width: float) -> "Division":
+        return self._in_pieces(np.ceil(self.widths / width - 1e-6).clip(1).astype(int))
+
+    def _in_pieces(self, pieces: np.ndarray) -> "Division":
         owner = np.repeat(np.arange(self.count), pieces)
         position = np.arange(len(owner)) - (np.cumsum(pieces) - pieces)[owner]
         return self.with_edges(self.edges[owner] + self.widths[owner] * position / pieces[owner])

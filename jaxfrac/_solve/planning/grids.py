@@ -67,8 +67,10 @@ class Grids(NamedTuple):
         return 2 ** int(math.log2(most)) // 2 if self.shares_program else most
 
     @property
-    def most_guessed(self) -> int:
-        return int(0.8 * self.most_elements ** (1 / self.rank))
+    def guessed(self) -> tuple[int, int]:
+        """The least and the most along an axis, in the first guess."""
+        least = 1 if self.degree else (256, 32, 12)[self.rank - 1]
+        return least, int(0.8 * self.most_elements ** (1 / self.rank))
 
     def for_steps(self, steps: int) -> "Grids":
         most = max(int(_MOST_WORK[self.rank - 1] / max(steps, 1)), 1200)
@@ -78,7 +80,7 @@ class Grids(NamedTuple):
         """With room for what the passes are likely to add. Fronts add the most."""
         count = divisions[0].count
         if self.degree is None:
-            expected = max(2 * count, 128 if timing.nodes is None else 1024)
+            expected = max(2 * count, 1024)
         else:
             expected = count + 2 if timing.forgets else max(3 * count // 2, 32)
         return self._replace(size=size_for(2 * min(max(expected, 8), self.most_elements), 1))

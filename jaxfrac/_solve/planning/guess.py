@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxfrac._core.numerics import epsilon
 from jaxfrac._model.equation import Equation, Model, Side
-from jaxfrac._model.fields import Delta, Layers, Medium, nodes_of_kind
+from jaxfrac._model.fields import Delta, Formula, Layers, Medium, nodes_of_kind
 
 from .data import Range, read, spread_through, typical_range
 from .division import Division, representable
@@ -68,6 +68,26 @@ class Scales(NamedTuple):
             most = np.fmax(most, (12 * np.sqrt(p / last) + q / last).max(1))
         return least, most
 
+    @np.errstate(all="ignore")
+    def front_width(self, axis: int) -> float:
+        """sqrt(p / g), if a nonlinear term makes some level of u grow many times at the rate g.
+
+        A front may then go anywhere, and ahead of it the errors of too wide an element grow too.
+        """
+        point, widths = spread_through(self.domain, _SAMPLES), [np.inf]
+        u = np.linspace(*self.levels, 65)[:, None]
+        for member, equation in enumerate(self.model.members):
+            rate = np.zeros((len(u), _SAMPLES))
+            for formula in nodes_of_kind([t for t in equation.terms if not t.structure.is_linear], Formula):
+                count = formula.program.arity - len(point) - 1
+                levels = [u if count == 1 or k == member else np.mean(u) for k in range(count)]
+                rate = rate + read(formula, [*levels, *point, self.t_end / 2])
+            growth = (np.diff(rate, axis=0) / np.diff(u, axis=0)).max(0)
+            p = self.diffusion(equation, axis, point)[0]
+            grows = (growth > 4 * _inertia(equation, point, self.t_end)) & (p > 0)
+            widths += np.sqrt(p / growth)[grows].tolist()
+        return min(widths)
+
     def is_degenerate(self) -> bool:
         """Whether a diffusion vanishes somewhere, where u then has kinks or jumps that move."""
         for equation in self.model.members:
@@ -86,9 +106,9 @@ def _inertia(equation: Equation, point: Sequence[np.ndarray], time: float) -> np
 
 
 def first_guess(
-    scales: Scales, data: Sequence[Datum], rtol: float, degree: int, most: int
+    scales: Scales, data: Sequence[Datum], rtol: float, degree: int, least: int, most: int
 ) -> Guess:
-    """For elements of this degree, with about `most` along an axis at most."""
+    """For elements of this degree, with about `least` to `most` along each axis."""
     profiles = [_profiles(data, axis) for axis in range(len(scales.domain))]
     jumps = [{id(p.datum): p.jumps() for p in own} for own in profiles]
     zones = _singular_zones(scales, data, jumps)
@@ -103,6 +123,8 @@ def first_guess(
             division = division.with_edges(places)
         division = Division(division.edges, division.edges)
         division = _graded(division, scales, axis, zones, resolution)
+        widest = max(resolution * scales.front_width(axis), 2 * (high - low) / most)
+        division = division.with_widths_below(min(widest, (high - low) / least))
         depth = np.median(scales.depths(axis, np.linspace(low, high, 9))[0])
         depth = (
             np.clip(depth, 1e-12 * (high - low), high - low)

@@ -77,7 +77,7 @@ class Search:
     def _start(self, with_volumes: bool) -> None:
         self.grids = Grids.of(self.model, self.timing, self.accuracy, with_volumes)
         self.divisions, self.zones = first_guess(
-            self.scales, self.data, self.accuracy, self.grids.degree or 1, self.grids.most_guessed
+            self.scales, self.data, self.accuracy, self.grids.degree or 1, *self.grids.guessed
         )
         self.grids = self.grids.for_guess(self.divisions, self.timing)
 
