@@ -1,6 +1,6 @@
 """Problems with exact or independent solutions, for the whole error of `solve(problem, t_end)`.
 
-References are closed forms, series, or the inverse of an exact Laplace transform. None uses jaxfrac.
+References are closed forms, series, shooting, or the inverse of an exact Laplace transform.
 """
 
 import math
@@ -52,7 +52,9 @@ def around(low, high, *marks, count=40, nearest=1e-7):
     """Places that are even, and ever closer to the ends and the marks."""
     steps = (high - low) * np.geomspace(nearest, 0.3, count)
     near = np.add.outer([low, high, *marks], np.r_[-steps, 0, steps]).ravel()
-    return np.unique(np.r_[np.linspace(low, high, 5 * count + 2), near[(near > low) & (near < high)]])
+    return np.unique(
+        np.r_[np.linspace(low, high, 5 * count + 2), near[(near > low) & (near < high)]]
+    )
 
 
 def inverted(transform, terms=60):
@@ -88,7 +90,9 @@ def slab(alpha=0.7, p=0.02, length=1.0, t_end=1.0, reaction=0.0, wall=1.0, level
     problem = jf.Problem(
         (0, length), alpha, diffusion=p, reaction=reaction, initial=level, boundary=walls
     )
-    return Case(problem, t_end, lambda x, t: level + inverted(transform)(x, t), (around(0, length),))
+    return Case(
+        problem, t_end, lambda x, t: level + inverted(transform)(x, t), (around(0, length),)
+    )
 
 
 def heated_steel():
@@ -185,7 +189,9 @@ def brief_strip():
 
     def transform(x, s):
         k = np.sqrt(s / p)
-        sides = [np.sign(d) * -np.expm1(-k * abs(d)) for d in (x - centre + half, x - centre - half)]
+        sides = [
+            np.sign(d) * -np.expm1(-k * abs(d)) for d in (x - centre + half, x - centre - half)
+        ]
         return (sides[0] - sides[1]) / (2 * s**2)
 
     def exact(x, t):
@@ -235,7 +241,9 @@ def logged_wall():
         return values[0] * step(x, t) + sum(ramps)
 
     walls = ends(HELD(jf.Gridded(values, t=knots)), SEALED())
-    return Case(jf.Problem((0, 1), 0.8, diffusion=0.01, boundary=walls), 1.0, exact, (around(0, 1),))
+    return Case(
+        jf.Problem((0, 1), 0.8, diffusion=0.01, boundary=walls), 1.0, exact, (around(0, 1),)
+    )
 
 
 def measured_start(count=41):
@@ -364,6 +372,37 @@ def exchange():
     return Case(jf.System(members, coupling), 3.0, exact, (around(0, 1),))
 
 
+def half_line(alpha=0.6, p=1e-9, t_end=1e5):
+    problem = jf.Problem((0, np.inf), alpha, diffusion=p, boundary={"left": HELD(1.0)})
+    exact = inverted(lambda x, s: np.exp(-np.sqrt(s**alpha / p) * x) / s)
+    return Case(problem, t_end, exact, (around(0, 100 * (p * t_end**alpha) ** 0.5),))
+
+
+def fractured_rock(dimension=1.6):
+    """Barker's radial flow."""
+    order = 1 - dimension / 2
+
+    def transform(r, s):
+        k = np.sqrt(np.complex128(s) / 50)
+        bessels = special.kve(order, k * r) / special.kve(order - 1, k * 0.1)
+        return (r / 0.1) ** order * bessels * np.exp(-k * (r - 0.1)) / (50 * k * s)
+
+    walls = {"left": SEALED(1.0)}
+    problem = jf.Problem((0.1, np.inf), 1.0, diffusion=50.0, geometry=dimension, boundary=walls)
+    return Case(problem, 125.0, inverted(transform), (np.geomspace(0.1, 1e4, 200),))
+
+
+def drifting_cloud():
+    def exact(x, t):
+        variance = 4 + 4 * t
+        return 2 / np.sqrt(variance) * np.exp(-((x - 500 + 3 * t) ** 2) / variance)
+
+    problem = jf.Problem(
+        (-np.inf, np.inf), 1.0, velocity=-3.0, initial=lambda x: jnp.exp(-((x - 500) ** 2) / 4)
+    )
+    return Case(problem, 10.0, exact, (np.r_[0, np.linspace(400, 550, 600), 1e4],))
+
+
 def box(rank=2, p=0.1, least_rtol=1e-7):
     """It starts at 1 between walls at 0, so u is a product of slabs."""
     line = cooling().exact
@@ -452,6 +491,9 @@ CASES = {
     "bistable front": bistable_front,
     "wetting": wetting,
     "exchange": exchange,
+    "half line": half_line,
+    "fractured rock": fractured_rock,
+    "drifting cloud": drifting_cloud,
     "square": box,
     "torn corner": torn_corner,
     "well in a plane": well_in_a_plane,

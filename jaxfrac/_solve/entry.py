@@ -28,7 +28,7 @@ from jaxfrac._stepping.meshes.graded import Graded
 from jaxfrac._stepping.meshes.steps import Steps
 from jaxfrac._stepping.radau.adaptive import Adaptive
 
-from .advice import warn_of_misreading, warn_of_risks, with_watched_jumps
+from .advice import warn_of_misreading, warn_of_risks, warn_of_unresolved, with_watched_jumps
 from .context import current_context
 from .estimate import with_errors
 from .planning import PLAN_OUTSIDE, find_plan, following
@@ -118,6 +118,7 @@ def solve(
     if t_end is not None and time is not None:
         raise TypeError("give the final time once: solve(problem, t_end)")
     time, solutions = time if t_end is None else t_end, None
+    is_planned = space is None
     if space is None:
         end = _as_end(time)
         if scheme is not None or sigma is not None:
@@ -157,6 +158,8 @@ def solve(
     else:
         warn_of_risks(request)
         solutions = solutions or request.run()
+        if not is_planned:  # A plan has judged its error more closely.
+            warn_of_unresolved(request, solutions)
         if estimate_error:
             solutions = with_errors(request, solutions)
         solutions = tuple(map(request.trimmed, solutions))

@@ -1,7 +1,8 @@
 """A method in time and a grid that together meet a tolerance.
 
 data, features   the functions in a model, and their jumps and narrow peaks
-guess            the first elements, from penetration depths
+far_walls        where to end an axis that has no end
+    guess            the first elements, from penetration depths
 division, grids  splitting an axis; the sizes and the limits
 timing           Laplace or Adaptive, and the times to watch
 trial, tolerance one solve read in NumPy, and its error
@@ -10,6 +11,7 @@ following        the derivatives of a plan
 """
 
 import math
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -47,6 +49,8 @@ def find_plan(
         as_scalar("rtol", rtol, _RTOL),
         as_scalar("atol", atol, not_negative(Status.TOLERANCE)),
     )
+    # A derivative may need elements for a term that is zero at present.
+    is_idle = [is_traced(leaf) and not known(leaf).any() for leaf in jax.tree.leaves(model)]
     model, t_end, tolerances, save_at = jax.tree.map(_concrete, (model, t_end, tolerances, save_at))
     relative, absolute = map(float, tolerances)
     _check_tolerances(relative, absolute)
@@ -57,7 +61,8 @@ def find_plan(
                 "coordinates with Gridded(values, x=...), or pass solve a time and a space."
             )
     with eagerly(), using(SolveContext(diagnostics=[])):
-        plan = Search(model, float(t_end), relative, absolute, save_at).run()
+        variants = [_switched_on(model, is_idle)] if any(is_idle) else []
+        plan = Search(model, variants, float(t_end), relative, absolute, save_at).run()
     if plan.shortfall is not None:
         message = _shortfall(plan, model)
         if not plan.shortfall.relative < _USELESS:
@@ -70,6 +75,12 @@ def _concrete(leaf: PyTree) -> PyTree:
     if is_traced(leaf) and concrete_value(leaf) is None:
         raise TypeError(PLAN_OUTSIDE)
     return known(leaf) if is_traced(leaf) else leaf
+
+
+def _switched_on(model: Model, is_idle: Sequence[bool]) -> Model:
+    leaves, structure = jax.tree.flatten(model)
+    pairs = zip(leaves, is_idle, strict=True)
+    return jax.tree.unflatten(structure, [np.ones_like(x) if idle else x for x, idle in pairs])
 
 
 def _check_tolerances(rtol: float, atol: float) -> None:

@@ -7,6 +7,7 @@ to a few sizes, and the spare elements are spent on splitting.
 import dataclasses
 import heapq
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -106,6 +107,12 @@ class Division:
         owner = np.repeat(np.arange(self.count), pieces)
         position = np.arange(len(owner)) - (np.cumsum(pieces) - pieces)[owner]
         return self.with_edges(self.edges[owner] + self.widths[owner] * position / pieces[owner])
+
+    def extended(self, ends: Sequence[bool]) -> "Division":
+        """With one more element beyond each of these ends, as wide as all the others."""
+        edges, anchors = self.edges, self.anchors.copy()
+        anchors[[0, -1]] = representable(edges[[0, -1]] + np.ptp(edges) * np.array([-1, 1]) * ends)
+        return Division(np.union1d(edges, anchors), anchors)
 
     def padded(self, count: int) -> "Division":
         """With `count` elements, but hardly finer: the spare ones share a part of the widest."""

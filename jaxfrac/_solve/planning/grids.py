@@ -15,13 +15,16 @@ Divisions = tuple[Division, ...]
 
 # For one, two and three axes: the most unknowns of a plan, and the most unknowns times steps.
 MOST_UNKNOWNS = (40_000, 150_000, 300_000)
-_MOST_WORK = (4e6, 1e7, 1e7)
+_MOST_WORK = (4e6, 5e6, 1e7)
+# On finite volumes a kink moves, so the steps grow with the cells, and the error falls slowly.
+_VOLUMES_SHARE = 0.05
 
 
 class Grids(NamedTuple):
     rank: int
     degree: int | None  # None for finite volumes.
     most_unknowns: int
+    far_ends: Sequence[tuple[bool, bool]]  # For each axis, whether its ends stand for infinity.
     size: int = 0  # On one axis, the number of elements in the compiled program.
 
     @staticmethod
@@ -29,7 +32,7 @@ class Grids(NamedTuple):
         rank, digits = model.rank, -math.log10(accuracy)
         degree = 8 if rank == 1 else int(np.clip(round(digits) + 4 - rank, 4, 8))
         most = MOST_UNKNOWNS[rank - 1]
-        grids = Grids(rank, None if with_volumes else degree, most)
+        grids = Grids(rank, None if with_volumes else degree, most, model.members[0].far_walls)
         return grids if timing.nodes is not None else grids.for_steps(60)
 
     @property
@@ -69,27 +72,35 @@ class Grids(NamedTuple):
     @property
     def guessed(self) -> tuple[int, int]:
         """The least and the most along an axis, in the first guess."""
-        least = 1 if self.degree else (256, 32, 12)[self.rank - 1]
+        least = 1 if self.degree else (128, 24, 12)[self.rank - 1]
         return least, int(0.8 * self.most_elements ** (1 / self.rank))
 
     def for_steps(self, steps: int) -> "Grids":
-        most = max(int(_MOST_WORK[self.rank - 1] / max(steps, 1)), 1200)
+        work = _MOST_WORK[self.rank - 1] * (1 if self.degree else _VOLUMES_SHARE)
+        most = max(int(work / max(steps, 1)), 1200)
         return self._replace(most_unknowns=min(most, MOST_UNKNOWNS[self.rank - 1]))
 
     def for_guess(self, divisions: Divisions, timing: Timing) -> "Grids":
         """With room for what the passes are likely to add. Fronts add the most."""
         count = divisions[0].count
         if self.degree is None:
-            expected = max(2 * count, 1024)
+            expected = max(count, 512)
         else:
             expected = count + 2 if timing.forgets else max(3 * count // 2, 32)
         return self._replace(size=size_for(2 * min(max(expected, 8), self.most_elements), 1))
 
     def with_room(self, divisions: Divisions) -> "Grids":
         count = divisions[0].count
-        if 2 * count <= self.size:
+        if self._holds(count):
             return self
-        return self._replace(size=size_for(2 * max(min(1.3 * count, self.most_elements), count), 1))
+        return self._replace(
+            size=size_for(
+                2 * max(min(1.3 * count, self.most_elements), count + any(self.far_ends[0])), 1
+            )
+        )
+
+    def _holds(self, count: int) -> bool:
+        return 2 * count + sum(self.far_ends[0]) <= self.size
 
     def adopted(self, divisions: Divisions) -> Divisions:
         """On several axes, the counts are rounded up to a few sizes for good."""
@@ -107,12 +118,17 @@ class Grids(NamedTuple):
     def second(
         self, divisions: Divisions, tails: Sequence[np.ndarray]
     ) -> tuple[Divisions, int | None]:
-        """Finer everywhere. With its degree."""
+        """Finer everywhere, and with each far wall twice as far. With its degree."""
         if self.shares_program:
-            return (divisions[0].filled(self.size, tails[0], self.order, least=2),), self.degree
+            count = self.size - sum(self.far_ends[0])
+            divisions = (divisions[0].filled(count, tails[0], self.order, least=2),)
+            return self.extended(divisions), self.degree
         if self.degree is not None:
-            return divisions, self.degree + 2
+            return self.extended(divisions), self.degree + 2
         return tuple(d.filled(2 * d.count, np.zeros(d.count), 2, least=2) for d in divisions), None
+
+    def extended(self, divisions: Divisions) -> Divisions:
+        return tuple(d.extended(ends) for d, ends in zip(divisions, self.far_ends, strict=True))
 
     def split(self, divisions: Divisions, excess: Sequence[np.ndarray]) -> Divisions:
         """As far as the limit allows, which the axes share in proportion to what they ask for."""
@@ -132,5 +148,5 @@ class Grids(NamedTuple):
         """Not if it needs a new program, while a comparison may well succeed as things are."""
         if all(old.count == new.count for old, new in zip(divisions, finer, strict=True)):
             return False
-        recompiles = not self.shares_program or 2 * finer[0].count > self.size
+        recompiles = not self.shares_program or not self._holds(finer[0].count)
         return not recompiles or max(own.max() for own in tails) > 4 * self.allowed_tail

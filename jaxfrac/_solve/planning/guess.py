@@ -69,24 +69,30 @@ class Scales(NamedTuple):
         return least, most
 
     @np.errstate(all="ignore")
-    def front_width(self, axis: int) -> float:
-        """sqrt(p / g), if a nonlinear term makes some level of u grow many times at the rate g.
+    def fronts(self, axis: int) -> tuple[float, float]:
+        """Their least width sqrt(p / g), and how far they travel at twice the speed 2 sqrt(p g).
 
-        A front may then go anywhere, and ahead of it the errors of too wide an element grow too.
+        They form if a nonlinear term makes some level of u grow many times, at the rate g. They may
+        then go anywhere, and ahead of them the errors of too wide an element grow too.
         """
-        point, widths = spread_through(self.domain, _SAMPLES), [np.inf]
+        point, widths, journeys = spread_through(self.domain, _SAMPLES), [np.inf], [0.0]
         u = np.linspace(*self.levels, 65)[:, None]
         for member, equation in enumerate(self.model.members):
             rate = np.zeros((len(u), _SAMPLES))
-            for formula in nodes_of_kind([t for t in equation.terms if not t.structure.is_linear], Formula):
+            for formula in nodes_of_kind(
+                [t for t in equation.terms if not t.structure.is_linear], Formula
+            ):
                 count = formula.program.arity - len(point) - 1
-                levels = [u if count == 1 or k == member else np.mean(u) for k in range(count)]
+                levels = [u if count == 1 or k == member else u[32:33] for k in range(count)]
                 rate = rate + read(formula, [*levels, *point, self.t_end / 2])
             growth = (np.diff(rate, axis=0) / np.diff(u, axis=0)).max(0)
             p = self.diffusion(equation, axis, point)[0]
             grows = (growth > 4 * _inertia(equation, point, self.t_end)) & (p > 0)
             widths += np.sqrt(p / growth)[grows].tolist()
-        return min(widths)
+            journeys += (4 * np.sqrt(p * growth) / _inertia(equation, point, self.t_end))[
+                grows
+            ].tolist()
+        return min(widths), max(journeys)
 
     def is_degenerate(self) -> bool:
         """Whether a diffusion vanishes somewhere, where u then has kinks or jumps that move."""
@@ -123,7 +129,7 @@ def first_guess(
             division = division.with_edges(places)
         division = Division(division.edges, division.edges)
         division = _graded(division, scales, axis, zones, resolution)
-        widest = max(resolution * scales.front_width(axis), 2 * (high - low) / most)
+        widest = max(resolution * scales.fronts(axis)[0], 2 * (high - low) / most)
         division = division.with_widths_below(min(widest, (high - low) / least))
         depth = np.median(scales.depths(axis, np.linspace(low, high, 9))[0])
         depth = (
@@ -158,6 +164,8 @@ def _graded(
     """With elements that widen away from each anchor at which a layer is likely."""
     anchors, halves = division.anchors, division.widths / 2
     growth, cuts = 1 + max(resolution / 2, 0.3), [np.zeros(0)]
+    # A nonlinear medium remembers how much entered it before the layer was resolved.
+    lasting = 30 if any(m.has_nonlinear_diffusion for m in scales.model.members) else 1
     is_active = np.ones(len(anchors), bool)
     is_active[[0, -1]] = [_has_layer(scales, axis, end) for end in (0, 1)]
     for starts, direction, active, opposed in (
@@ -166,7 +174,7 @@ def _graded(
     ):
         depths, reaches = scales.depths(axis, starts + direction * 1e-6 * halves)
         for k, start in enumerate(starts):
-            width = resolution * depths[k] if active[k] else np.inf
+            width = resolution * depths[k] / lasting if active[k] else np.inf
             if axis == 0 and scales.model.members[0].radial_power and direction > 0 and start > 0:
                 width = min(width, (growth - 1) * start)  # u varies like log r or 1 / r.
             for low, high in zones[:, axis]:

@@ -28,6 +28,7 @@ from jaxfrac._stepping.radau.adaptive import Adaptive
 
 from .data import data_of
 from .division import Division
+from .far_walls import finite_domain
 from .grids import Grids
 from .guess import Scales, first_guess
 from .timing import Timing, least_rtol
@@ -61,18 +62,26 @@ class SolveFailed(Exception):
 
 class Search:
     def __init__(
-        self, model: Model, t_end: float, rtol: float, atol: float, save_at: ArrayLeaf | None
+        self,
+        model: Model,
+        variants: Sequence[Model],
+        t_end: float,
+        rtol: float,
+        atol: float,
+        save_at: ArrayLeaf | None,
     ) -> None:
+        """The elements also follow the data of the model's `variants`."""
         self.model, self.rtol, self.atol, self.save_at = model, rtol, atol, save_at
         # A first idea of the relative accuracy, since max|u| is not known yet.
         self.accuracy = rtol or 1e-6
-        domain = [(float(low), float(high)) for low, high in model.members[0].domain]
-        self.data = data_of(model, domain, t_end)
+        domain = finite_domain(model, t_end, self.accuracy)
+        self.is_bounded = not np.any(model.members[0].far_walls)
+        self.data = [datum for own in (model, *variants) for datum in data_of(own, domain, t_end)]
         self.in_time = float(np.clip(_TIME_SHARE * self.accuracy, least_rtol(), _LOOSEST_IN_TIME))
         self.timing = Timing.of(model, self.data, t_end, save_at, self.in_time / _TIGHTER)
         self.scales = Scales.of(model, domain, self.timing.shortest, t_end)
         self.failures: list[SolveFailed] = []
-        self._start(with_volumes=self.scales.is_degenerate())
+        self._start(with_volumes=self.is_bounded and self.scales.is_degenerate())
 
     def _start(self, with_volumes: bool) -> None:
         self.grids = Grids.of(self.model, self.timing, self.accuracy, with_volumes)
@@ -126,6 +135,8 @@ class Search:
             if grids.is_worth_a_pass(self.divisions, finer, tails):
                 self.divisions = finer
                 return None
+            if self._move_far_walls(first, allowance):
+                return None
 
         in_time = max(self.in_time / _TIGHTER, least_rtol())
         second = self._solve(*grids.second(self.divisions, tails), in_time, first.times)
@@ -134,24 +145,43 @@ class Search:
         plan = Plan(
             self.timing.time(in_time),
             _space(chosen.divisions, chosen.degree),
-            [division.anchors for division in self.divisions],
+            [division.anchors for division in chosen.divisions],
             chosen.solutions if self._saves_as_asked else None,
             None,
         )
         return plan, excess, excess.largest > grids.accepted and self._tighten(tails, excess)
 
+    def _move_far_walls(self, trial: Trial, allowance: Allowance) -> bool:
+        """Those that u has reached. Returns whether there were any."""
+        before, moved = self._counts, []
+        for axis, (division, ends) in enumerate(
+            zip(self.divisions, self.grids.far_ends, strict=True)
+        ):
+            reached = [
+                is_far and allowance.reaches(trial, axis, end, all(ends))
+                for end, is_far in enumerate(ends)
+            ]
+            moved.append(division.extended(reached))
+        if math.prod(division.count for division in moved) <= self.grids.most_elements:
+            self.divisions = tuple(moved)
+        return before != self._counts
+
     def _tighten(self, tails: Sequence[np.ndarray], excess: Excess) -> bool:
         """After a comparison has failed. Returns whether there was anything left to refine."""
         factor, before = 2 * excess.largest / self.grids.accepted, (self.in_time, self._counts)
         largest = max(own.max() for own in tails)
-        wanted = []
+        is_explained, wanted = largest > excess.largest / 10, []
         for division, own, gaps in zip(self.divisions, tails, excess.elements, strict=True):
-            wanted.append(own * factor / max(largest, np.finfo(float).tiny))
-            if largest < excess.largest / 10:
+            wanted.append(
+                own / max(largest, np.finfo(float).tiny) * (factor if is_explained else 8)
+            )
+            if not is_explained:
                 # The error was made at another time or place: often at first, beside an anchor.
-                is_suspect = division.touches_anchor.any(1) | (gaps > excess.largest / 2)
-                wanted[-1] = np.maximum(wanted[-1], factor * is_suspect)
+                wanted[-1] = np.maximum(wanted[-1], 2.0 * (gaps > excess.largest / 2))
+                wanted[-1][division.touches_anchor.any(1)] = max(factor, 100)
         self.divisions = self.grids.split(self.divisions, wanted)
+        if not is_explained:
+            self.divisions = self.grids.extended(self.divisions)
         if largest < excess.largest:
             self.in_time = max(
                 self.in_time / _TIGHTER, min(self.in_time, 1e-4 * self.accuracy), least_rtol()
@@ -160,13 +190,14 @@ class Search:
 
     def _recover(self, failed: SolveFailed) -> None:
         """Change the method, or else raise: the problem is to blame if a finer grid fails alike."""
-        earlier, has_elements = self.failures[-1:], self.grids.degree is not None
+        earlier = self.failures[-1:]
+        may_use_volumes = self.is_bounded and self.grids.degree is not None
         self.failures.append(failed)
         if timing := self.timing.after_failure(failed.status):
             self.timing = timing
             self.failures[:] = [SolveFailed(failed.status, math.nan)]
             return
-        if failed.status == Status.DIFFUSION and has_elements:
+        if failed.status == Status.DIFFUSION and may_use_volumes:
             return self._start(with_volumes=True)
         error = failure(failed.status, failed.time)
         repeats = any(abs(old.time - failed.time) <= 0.01 * abs(failed.time) for old in earlier)
@@ -175,7 +206,7 @@ class Search:
         finer = self.grids.split(self.divisions, [np.full(n, 2.0) for n in self._counts])
         if len(self.failures) < _MOST_FAILURES and [d.count for d in finer] != self._counts:
             self.divisions = finer
-        elif has_elements:
+        elif may_use_volumes:
             del self.failures[:-1]
             self._start(with_volumes=True)
         else:

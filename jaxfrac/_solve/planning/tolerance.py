@@ -66,15 +66,14 @@ class Allowance(NamedTuple):
             )
             variations.append([high.max() - low.min()])
         size, peak = np.array(sizes), np.array(peaks)
-        size = np.maximum(
-            size, _DEPTH * peak + (1e-33 if single_precision() else 1e-280)
-        )
+        size = np.maximum(size, _DEPTH * peak + (1e-33 if single_precision() else 1e-280))
         of_size, of_peak = _rounding()
         floor = np.maximum(
             of_size * size,
             of_peak * peak + 10 * epsilon() ** (2 if single_precision() else 1) * peak.max(),
         )
-        aim = atol + rtol * np.clip(np.array(variations), _DEPTH * size, size)
+        variation = np.where(np.array(variations) > of_size * size, variations, size)
+        aim = atol + rtol * np.clip(variation, _DEPTH * size, size)
         promise = np.maximum(atol + rtol * size, floor)
         return Allowance(np.maximum(aim, floor), promise, size, peak, zones)
 
@@ -93,6 +92,17 @@ class Allowance(NamedTuple):
                 excess = (trial.tails(member, axis) / allowed).max(0) * is_clear
                 np.maximum.at(found[axis], division.parents(own.centres), _along(excess, axis))
         return found
+
+    def reaches(self, trial: Trial, axis: int, end: int, is_whole_line: bool) -> bool:
+        """Whether u still varies over the outer quarter of an axis, towards a far wall."""
+        edges, points = trial.divisions[axis].edges, trial.points()[axis]
+        is_outer = abs(points - edges[-end]) <= np.ptp(edges) / (8 if is_whole_line else 4)
+        for aim, (u, _) in zip(self.aim, trial.snapshots, strict=True):
+            spread = np.ptp(u.compress(is_outer, axis + 1), axis=axis + 1)
+            # A wide element's own error shows there too, and is within the allowed tail.
+            if np.any(spread.reshape(len(u), -1).max(1) > aim):
+                return True
+        return False
 
     def of_difference(self, one: Trial, other: Trial, divisions: Sequence[Division]) -> Excess:
         """Between the nodes too, and on both sides of every edge."""
