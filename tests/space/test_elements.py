@@ -478,3 +478,11 @@ def test_bad_arguments_are_named(arguments, message):
 def test_a_problem_with_no_diffusion_is_sent_to_finite_volumes():
     with pytest.raises(ValueError, match="use FiniteVolume"):
         jf.solve(jf.Problem((0, 1), 1.0, diffusion=0, velocity=1.0), TIGHT, jf.Elements(2))
+
+
+def test_a_wall_with_storage_takes_functions_as_initial_data_and_as_storage():
+    """The medium holds 1/2 and the walls 0 and 0.6, which spread over a capacity of 1.9."""
+    walls = jf.Flux(storage=lambda x: 0.3 + 0.3 * x)
+    problem = jf.Problem((0, 1), 1.0, initial=lambda x: x, boundary=walls)
+    solution = jf.solve(problem, jf.Laplace(20.0), jf.Elements(2), save_at=[20.0])
+    np.testing.assert_allclose(solution.u, 1.1 / 1.9, rtol=1e-6)

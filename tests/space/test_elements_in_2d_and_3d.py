@@ -229,3 +229,10 @@ def test_iterations_do_not_grow_with_the_grid_in_3d():
     problem = jf.Problem([(0, 1)] * 3, 1.0, diffusion=lambda x, y, z: 1 + 3 * x * y * z)
     coarse, fine = (iterations(problem, jf.Elements(cells, degree=3)) for cells in (2, 6))
     assert coarse < 30 and fine <= coarse + 5
+
+
+def test_a_sealed_square_keeps_its_mass_for_ever_in_float32():
+    with jax.enable_x64(False):
+        problem = jf.Problem([(0, 1)] * 2, 1.0, initial=lambda x, y: 2 * x, boundary=jf.Flux())
+        solution = jf.solve(problem, jf.Laplace(1e9, 1e-4), jf.Elements(8), save_at=[1e9])
+        np.testing.assert_allclose(solution.integral(1e9), 1, rtol=1e-4)

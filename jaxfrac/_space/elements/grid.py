@@ -80,17 +80,18 @@ class ElementGrid(eqx.Module):
         return mesh.with_reservoirs(leading(evaluate(field, *point, *later), rank))
 
     def _on_walls(
-        self, axis: int, fields: Sequence[Field | None], times: Array, outside: int = 0
+        self, axis: int, fields: Sequence[Field | None], times: Array | None, outside: int = 0
     ) -> Array:
         """A field for each wall, or some roundings `outside` it, as (..., 1, 2) on the lines."""
         mesh, parts = self.basis, []
-        point, time = mesh.line_coordinates(axis), trailing(times, mesh.rank + 1)
+        point, rank = mesh.line_coordinates(axis), mesh.rank + 1
+        time = None if times is None else trailing(times, rank)
         for end, field in enumerate(fields):
             point[axis] = trailing(mesh.edges[axis][-end], 2)
             if outside:
                 point[axis] += outside * (2 * end - 1) * mesh.rounding_at_walls(axis)[end]
             parts.append(read_field(mesh, field, point, time) if field else real([[0]]))
-        return pair([leading(part, time.ndim) for part in parts])
+        return pair([leading(part, rank if time is None else time.ndim) for part in parts])
 
     def _in_reservoirs(self, axis: int, values: Array) -> Array:
         """From (..., 1, 2) to the grid, where all other unknowns get zero."""
@@ -103,7 +104,7 @@ class ElementGrid(eqx.Module):
         mesh, parts, reached = self.basis, [], self.sample(ONE)
         for axis, sides in enumerate(self.equation.sides):
             if sides and any(mesh.reservoirs[axis]):
-                stored = self._on_walls(axis, [side.storage for side in sides], real(0))
+                stored = self._on_walls(axis, [side.storage for side in sides], None)
                 stored = inspector.admit(not_negative(Status.STORAGE), stored)
                 widths = mesh.widths(axis)[np.array([0, -1])].T
                 parts.append(self._in_reservoirs(axis, stored / widths))
@@ -153,7 +154,7 @@ class ElementGrid(eqx.Module):
 
     def _reservoir_start(self, axis: int, field: Field) -> Array:
         """The initial data on the walls. If they jump there, the value that is not the medium's."""
-        inside, on, outside = (self._on_walls(axis, [field] * 2, real(0), k) for k in (-1, 0, 1))
+        inside, on, outside = (self._on_walls(axis, [field] * 2, None, k) for k in (-1, 0, 1))
         jumps = jnp.isfinite(outside) & (abs(outside - on) > 4 * abs(on - inside))
         return jnp.where(jumps, outside, on)
 
@@ -215,7 +216,7 @@ class ElementGrid(eqx.Module):
             profile, offsets = on_lines(mesh, axis, line, values, data[axis])
             if (sides := equation.sides[axis]) and any(line.reservoirs):
                 # A reservoir with no storage has no inertia, and rings under Crank-Nicolson.
-                is_empty = self._on_walls(axis, [side.storage for side in sides], real(0)) == 0
+                is_empty = self._on_walls(axis, [side.storage for side in sides], None) == 0
                 given = None if (own := data[axis]) is None else mesh.to_lines(own, axis)
                 ringing = jnp.where(is_empty, offsets - line.offsets(profile, given, None), 0)
                 offsets -= lax.stop_gradient(ringing)
@@ -254,4 +255,8 @@ def _modes(unit: AxisTransport) -> Modes:
         area = whole.area(axis, whole.edges[axis][np.array([0, -1])])
         stored = line.wall_widths[0] * (1 if area is None else area)
         volumes = jnp.concatenate([stored[: int(low)], volumes, stored[2 - high :]])
-    return diagonalise(lambda rows: transported(mesh, [line], WithWalls(rows, None)), volumes)
+    modes = diagonalise(lambda rows: transported(mesh, [line], WithWalls(rows, None)), volumes)
+    if any(side.a for side in unit.sides or ()):
+        return modes
+    # Nothing leaves, so the slowest mode is a constant. Rounding in its rate would drain the mass.
+    return Modes(modes.analysis, modes.synthesis, modes.rates.at[0].set(0))

@@ -26,10 +26,16 @@ def keep_positive(values: Array, least: Array) -> Array:
     return jnp.where((values <= 0) & (least > 0), least, values)
 
 
-def read_field(mesh: ElementMesh, field: Field, point: Sequence[Array], time: Array) -> Array:
-    """A number, a function or an array on the grid, at coordinates that broadcast."""
+def read_field(
+    mesh: ElementMesh, field: Field, point: Sequence[Array], time: Array | None
+) -> Array:
+    """A number, a function or an array on the grid, at coordinates that broadcast.
+
+    `time` is None for a field of space alone, such as the initial data.
+    """
     if not isinstance(field, Table) or not field.reads(0):
-        return evaluate(field, *point, time if field.reads(-1) else real(0))
+        last = () if time is None else (time if field.reads(-1) else real(0),)
+        return evaluate(field, *point, *last)
     values, point = real(field.values), jnp.broadcast_arrays(*point)
     indices, fractions = zip(
         *(mesh.locate(k, at.ravel()) for k, at in enumerate(point)), strict=True

@@ -65,7 +65,7 @@ def _along_axis(
         return density, is_stored
     walls, widths = both_ends(mesh.edges[axis]), both_ends(mesh.widths(axis)[:, 0])
     has_room = [
-        read_field(mesh, side.storage, position, real(0)) > 0 if side.storage else False
+        read_field(mesh, side.storage, position, None) > 0 if side.storage else False
         for side in transport.sides or ()
     ]
     enters = (abs(place - walls) <= mesh.rounding_at_walls(axis)) & jnp.array(has_room) & ~is_stored
