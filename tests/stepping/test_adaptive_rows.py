@@ -49,6 +49,10 @@ UNSOUND = [
     lambda s: s.u.sum(1) @ s.u[:, 0],
     lambda s: jnp.median(s.u[:, 3]),
     lambda s: s.t.mean(),
+    lambda s: s(0.5, s.t).mean(),
+    lambda s: s.integral(s.t).mean(),
+    lambda s: s.u[5:, 4].mean(),
+    lambda s: s.u[::5, 4].mean(),
 ]
 SOUND = [
     lambda s: s.u[-1].mean() + s.t[-1],
@@ -58,6 +62,7 @@ SOUND = [
     lambda s: jnp.where(jnp.arange(len(s.t)) <= s.steps, s.u[:, 3], 0).sum(),
     lambda s: jnp.interp(jnp.linspace(0, 1, 900), s.t, s.u[:, 3]).mean(),
     lambda s: s(s.x, 0.5).sum() + s.integral(1.0),
+    lambda s: jnp.trapezoid(s.flux(0.0, s.t), s.t) + s.u[:12].sum(),
 ]
 
 

@@ -160,3 +160,57 @@ def test_the_slope_at_zero_amplitude_is_the_response_to_a_unit_amplitude(kind, w
         assert abs(error) < 1e-3 * abs(at_one - at_zero).max()
 
     check()
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("place", ["source", "wall"])
+def test_a_dose_after_a_brief_tall_one_is_kept(place):
+    def doses(x, t):
+        return jnp.exp(-t / 1e-5) / 1e-5 + ((t > 62) & (t < 63))
+
+    walls = {"left": jf.Flux(doses if place == "wall" else 0.0), "right": jf.Flux()}
+    problem = jf.Problem((0, 1), 1.0, source=doses if place == "source" else 0.0, boundary=walls)
+    solution = jf.solve(problem, jf.Adaptive(100.0, 1e-4), jf.FiniteVolume(8), save_at=100.0)
+    assert solution.integral(100.0) == pytest.approx(2, rel=1e-4)
+
+
+@pytest.mark.sweep
+def test_a_seed_is_followed_beside_a_larger_u_elsewhere():
+    x, second = (np.arange(20) + 0.5) / 20, np.diff(np.eye(20), axis=0)
+    for diffusion, rate, t_end, seed in ((1e-3, 3.0, 10.0, 0.0), (1e-30, 1.0, 28.0, 1e-12)):
+        start, growth = np.where(x < 0.2, 1, seed), rate * (x > 0.8)
+        matrix = np.diag(growth) - 400 * diffusion * second.T @ second
+        run = solve_ivp(
+            lambda t, u, m=matrix: m @ u, (0, t_end), start, "DOP853", rtol=1e-12, atol=1e-60
+        )
+        problem = jf.Problem(
+            (0, 1), 1.0, diffusion=diffusion, reaction=-growth, initial=start, boundary=jf.Flux()
+        )
+        solution = jf.solve(problem, jf.Adaptive(t_end), jf.FiniteVolume(20), save_at=t_end)
+        assert_close(solution.u[0], run.y[:, -1], 1e-5)
+
+
+@pytest.mark.sweep
+def test_a_trace_keeps_its_tolerance_beside_a_member_that_is_far_larger():
+    members = {
+        name: jf.Problem((0, 1), 1.0, initial=level, boundary=jf.Flux())
+        for name, level in (("air", 2.5e25), ("trace", 1e6))
+    }
+    system = jf.System(members, lambda u, x, t: {"trace": -u["trace"] * u["air"] / 2.5e25})
+    solution = jf.solve(system, jf.Adaptive(10.0), jf.FiniteVolume(4), save_at=10.0)
+    np.testing.assert_allclose(solution["trace"].u, 1e6 * np.exp(-10), rtol=1e-5)
+
+
+@pytest.mark.sweep
+def test_the_small_entries_of_a_long_array_have_their_slopes():
+    centres = np.linspace(0.5, 9.5, 13)
+
+    def mass(amplitudes):
+        def pulses(x, t):
+            return jnp.sum(amplitudes * jnp.exp(-(((t - centres) / 0.05) ** 2)))
+
+        problem = jf.Problem((0, 1), 1.0, initial=1.0, source=pulses, boundary=jf.Flux())
+        return jf.solve(problem, jf.Adaptive(10.0), jf.FiniteVolume(4), save_at=10.0).u[0, 0]
+
+    slopes = jax.grad(mass)(np.r_[1, np.full(12, 1e-8)])
+    np.testing.assert_allclose(slopes, 0.05 * np.pi**0.5, rtol=1e-4)

@@ -180,9 +180,11 @@ def _origin(traced: Trace) -> tuple[str, str]:
 
 
 def is_our_jit(equation: JaxprEqn) -> bool:
-    if equation.primitive.name != "jit":
-        return False
-    return _origin(equation.params["jaxpr"])[0].startswith(_JAXFRAC)
+    return equation.primitive.name == "jit" and is_ours(equation.params["jaxpr"])
+
+
+def is_ours(traced: Trace) -> bool:
+    return _origin(traced)[0].startswith(_JAXFRAC)
 
 
 def is_library_code(traced: Trace) -> bool:

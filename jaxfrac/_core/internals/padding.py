@@ -105,9 +105,20 @@ def _follow(
     present = [mark for mark in marks if mark]
     if not present:
         return [None] * len(shapes)
-    if (callee := jaxprs.callee(primitive, parameters)) is not None:
-        return _follow_call(callee, marks)
     mark, name = max(present, key=lambda own: own.kind), primitive.name
+    if (callee := jaxprs.callee(primitive, parameters)) is not None:
+        if not jaxprs.is_ours(callee):
+            return _follow_call(callee, marks)
+        # A solution that is read at the padded times repeats its last value likewise.
+        mark = min(present, key=lambda own: own.kind)
+        read = mark._replace(kind=_Kind.VALUES, lookalikes=0)
+        return [read if mark.kind is _Kind.TIMES and read.is_in(s) else None for s in shapes]
+    if name == "slice" and mark.kind is not _Kind.MASKED and not mark.is_in(shapes[0]):
+        # Some of the rows, up to the end, still hold the padding.
+        ends = zip(parameters["limit_indices"], shapes[0], strict=True)
+        kept = [count for end, count in ends if mark.rows // 2 < end <= mark.rows and count > 8]
+        if len(kept) == 1 and not mark.lookalikes:
+            return [mark._replace(rows=kept[0], lookalikes=_count_axes(shapes[0], kept[0]) - 1)]
     is_difference = name == "sub" and len(present) == 2 and mark.kind is _Kind.TIMES
     if mark.kind is _Kind.MASKED or is_difference:
         return [mark._replace(kind=_Kind.MASKED)] * len(shapes)

@@ -50,38 +50,43 @@ class Terms(NamedTuple):
         return sum(term.rate(state) for term in (state.own.terms if terms is None else terms))
 
     def slopes(self, u: Sequence[Array]) -> list[Array | None]:
-        """Of the local terms in each assembly's u, as means over the times. None is zero.
+        return [self.slope(u, source) for source in range(len(u))]
+
+    def slope(self, u: Sequence[Array], source: int) -> Array | None:
+        """Of the local terms in one assembly's u, as a mean over the times. None is zero.
 
         A stack adds its axis. Its slope in itself has two, row and column, unless it is diagonal.
         """
-        own = self.assemblies[self.target]
+        own, other = self.assemblies[self.target], self.assemblies[source]
         terms = [term for term in own.terms if term.structure.is_local]
+        if not any(term.reads(k, own.positions[0]) for term in terms for k in other.positions):
+            return None
         if all(term.structure.is_linear for term in terms):
             # Then any u will do, and a uniform slope stays one number.
-            u = [_zero_in(assembly, own, v) for assembly, v in zip(self.assemblies, u, strict=True)]
+            u = [_zero_in(assembly, v) for assembly, v in zip(self.assemblies, u, strict=True)]
 
-        def slope(source: int) -> Array | None:
-            other = self.assemblies[source]
-            if not any(term.reads(k, own.positions[0]) for term in terms for k in other.positions):
-                return None
+        def rate(values: Array) -> Array | int:
+            return self.rate([*u[:source], values, *u[source + 1 :]], terms)
 
-            def along(direction: Array) -> Array:
-                def rate(values: Array) -> Array | int:
-                    return self.rate([*u[:source], values, *u[source + 1 :]], terms)
+        def along(direction: Array) -> Array:
+            tangent = jnp.broadcast_to(direction, u[source].shape)
+            return scaled(own.medium, jax.jvp(rate, (u[source],), (tangent,))[1]).mean(0)
 
-                tangent = jnp.broadcast_to(direction, u[source].shape)
-                return scaled(own.medium, jax.jvp(rate, (u[source],), (tangent,))[1]).mean(0)
+        dtype = u[source].dtype
+        if not other.is_stack or (source == self.target and not own.couples_inside):
+            return along(jnp.ones((), dtype))
+        directions = trailing(jnp.eye(other.count, dtype=dtype), u[source].ndim - 2)
+        return jax.vmap(along, out_axes=int(source == self.target))(directions)
 
-            dtype = u[source].dtype
-            if not other.is_stack or (source == self.target and not own.couples_inside):
-                return along(jnp.ones((), dtype))
-            directions = trailing(jnp.eye(other.count, dtype=dtype), u[source].ndim - 2)
-            return jax.vmap(along, out_axes=int(source == self.target))(directions)
+    def own_slope(self, u: Sequence[Array]) -> Array:
+        """Of each of the target's members in its own u."""
+        own, slope = self.assemblies[self.target], self.slope(u, self.target)
+        if slope is None:
+            return 0 * own.medium
+        return jnp.moveaxis(jnp.diagonal(slope), -1, 0) if own.couples_inside else slope
 
-        return [slope(source) for source in range(len(u))]
 
-
-def _zero_in(source: Assembly, target: Assembly, values: Array) -> Array:
+def _zero_in(source: Assembly, values: Array) -> Array:
     kept = values.shape[1:2] if source.is_stack else ()
     return jnp.zeros((1, *kept) + (1,) * (values.ndim - 1 - len(kept)), values.dtype)
 

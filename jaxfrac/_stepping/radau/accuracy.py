@@ -14,6 +14,8 @@ with max|u| taken on that step, and with these amendments:
 - max|u| is followed down to a floor, or a decay would be followed for ever. Errors made below the
   floor are multiplied by the growth of the linearised equation, exp(integral of <v, J v> / <v, v>).
   If they come to matter, the run starts again with no floor.
+- Where a reaction can multiply u many times within the step, the error must be a small part of the
+  change at that very place, so that a seed there is followed beside a larger u elsewhere.
 """
 
 from typing import NamedTuple
@@ -32,7 +34,7 @@ from .selection import highest_order
 from .stages import Changes, StageSystem
 from .step import Dynamics, State
 from .tableau import last_coefficient, tableau
-from .watched import Watched, inertias, maxima, on_grids
+from .watched import Watched, inertias, inherited, maxima, on_grids
 
 # The floor, as a part of the peak of max|u|.
 _DEPTH = 1e-6
@@ -136,7 +138,13 @@ class ErrorEstimator(eqx.Module):
         rounding = 30 * epsilon() * sizes + jnp.finfo(sizes.dtype).tiny + tolerance.noise
         own = jnp.maximum(atol + rtol * jnp.maximum(sizes, least), rounding)
         floor = rtol * _DEPTH * peaks + tolerance.floor
-        floor = jnp.maximum(floor, epsilon() * (30 * peaks + peaks.max())) * history.has_floor
+        inertia, others = inertias(dynamics, size), real(0)
+        slopes = self._slopes(watched) if self.can_grow or len(sizes) > 1 else []
+        if len(sizes) > 1:
+            resistances = [m + abs(slope) for m, slope in zip(inertia, slopes, strict=True)]
+            others = 10 * inherited(watched.system, watched.changes, peaks, resistances)
+            others = jnp.minimum(others, peaks.max())
+        floor = jnp.maximum(floor, epsilon() * (30 * peaks + others)) * history.has_floor
         allowed = jnp.maximum(own, floor)
         sharpened = jnp.maximum(atol + rtol * least, jnp.maximum(floor, rounding))
         sharpened = jnp.maximum(sharpened, self._for_waves(size, rtol, sizes, changes))
@@ -150,12 +158,17 @@ class ErrorEstimator(eqx.Module):
         relative = jnp.maximum(relative, 30 * epsilon())
         if samples and data:
             missed = samples.error(
-                dynamics, span, watched, data.peaks, relative, allowed, sizes, discount
+                dynamics, span, watched, data, relative, allowed, sizes, discount
             )
             error = jnp.maximum(error, missed)
 
         log_doubt = history.log_doubt
         if self.can_grow:
+            noise = jnp.maximum(rounding + atol, tolerance.floor)
+            if not watched.system.structure.is_linear:
+                noise = jnp.maximum(noise, dynamics.newton_tolerance * sizes)
+            seeds = self._at_seeds(stages.rises, slopes, inertia, rtol, noise)
+            error = jnp.maximum(error, seeds * discount)
             made = jnp.where(tails * discount > own, jnp.log(tails * discount), -jnp.inf)
             log_doubt = jnp.maximum(log_doubt, made)
             doubted = (log_doubt > -jnp.inf) & history.has_floor
@@ -177,6 +190,36 @@ class ErrorEstimator(eqx.Module):
             forcings = [drive + view.frozen.act(m.basis.extend(c)) for m, view, c, drive in parts]
         rises = [member.rise(change) for member, change in zip(members, changes, strict=True)]
         return _Stages(unknowns, [view.u for view in views], rises, forcings)
+
+    def _slopes(self, watched: Watched) -> list[Array]:
+        """For each assembly, the rate at which its reactions feed each member's own u."""
+        system = watched.system
+        views = system.views(watched.changes)
+        return [
+            system.terms(k).own_slope(system.seen_by(k, views)) - view.frozen.shift
+            for k, view in enumerate(views)
+        ]
+
+    def _at_seeds(
+        self,
+        rises: list[Array],
+        slopes: list[Array],
+        inertia: list[Array],
+        rtol: Array,
+        noise: Array,
+    ) -> Array:
+        """The error at each place where u can grow, against that place's own change."""
+        method, assemblies = tableau(), self.dynamics.assemblies
+        weights, errors = real(last_coefficient(method.all_nodes)[1:]), []
+        for rise, slope, own, least in zip(
+            rises, slopes, inertia, on_grids(assemblies, noise), strict=True
+        ):
+            # A step's end errs by about the square of its last coefficient.
+            allowed = 0.1 * jnp.sqrt(rtol) * abs(rise).max(0) + least
+            # A step shorter than the time of growth follows any seed.
+            growth = jnp.maximum(slope / own, 0) ** method.stages
+            errors.append(jnp.minimum(abs(dot(weights, rise)) / allowed, growth).max())
+        return jnp.stack(errors).max()
 
     def _for_waves(self, size: Array, rtol: Array, sizes: Array, changes: Array) -> Array:
         """The error that is a small part of the step's change, unless rounding hides that."""

@@ -16,7 +16,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -29,7 +28,7 @@ from jaxfrac._stepping.members.elimination import FieldMap
 
 from .preconditioner import preconditioner
 from .stages import Changes, StageSystem
-from .watched import choose, maxima, on_grids
+from .watched import choose, inherited, maxima, on_grids
 
 # Far from the solution, a Newton update need not be more exact than this.
 _FORCING = 1e-3
@@ -128,23 +127,11 @@ def _scales(system: StageSystem, at: Changes | None, *parts: Sequence[Array]) ->
     sizes = sum((maxima(assemblies, part) for part in parts), real(0))
     driven = sizes.max()
     if at is not None and len(sizes) > 1:
-
-        def rates(changes: Changes) -> list[Array]:
-            views = system.views(changes)
-            return [
-                system.terms(k).rate(system.seen_by(k, views)) + 0 * change
-                for k, change in enumerate(changes)
-            ]
-
-        # Unequal factors, so that a difference of two like members does not cancel.
-        unequal = on_grids(assemblies, sizes * real(np.linspace(1, 2, len(sizes))))
-        direction = tuple(size[None] + 0 * own for size, own in zip(unequal, at, strict=True))
         shifts = [
             sum((term.factor * abs(term.eigenvalues[0]) for term in member.derivatives), real(0))
             for member in system.members
         ]
-        added = maxima(assemblies, jax.jvp(rates, (at,), (direction,))[1])
-        driven = jnp.fmin(driven, added / maxima(assemblies, shifts))
+        driven = inherited(system, at, sizes, shifts)
     sizes = jnp.maximum(sizes, 1e-9 * jnp.where(sizes > 0, driven, sizes.max()))
     least = jnp.finfo(sizes.dtype).tiny / epsilon() ** 2
     sizes = jnp.where(sizes.max() > 0, jnp.maximum(sizes, jnp.minimum(least, sizes.max())), 1)

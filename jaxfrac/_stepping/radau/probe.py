@@ -102,10 +102,11 @@ class Probe(eqx.Module):
         zeros = real([0] * sum(assembly.count for assembly in dynamics.assemblies))
         weights, scales = lax.scan(weigh, zeros, jnp.arange(-1, count))[1]
         if scales is not None:
-            peaks, negligible = (
-                (weights[1:, None] * part[1:]).sum(0) for part in (scales.peaks, scales.negligible)
+            peaks, forcing, negligible = (
+                (weights[1:, None] * part[1:]).sum(0)
+                for part in (scales.peaks, scales.forcing, scales.negligible)
             )
-            scales = DataScales(peaks, scales.strongest[0], negligible)
+            scales = DataScales(peaks, scales.strongest[0], forcing, negligible)
         of_dynamics, of_first = tangents(weights[1:])
         return Probe(of_dynamics, dense(first, of_first), scales)
 
@@ -181,7 +182,12 @@ def _labels(shapes: list[tuple[int, ...]]) -> tuple[list[np.ndarray], int]:
 
 
 def _pattern(leaf: Array) -> Array:
-    """A change in proportion to each entry, and irregular, so that it excites every mode."""
+    """An irregular change, so that it excites every mode.
+
+    The entries of a long array share a weight, so the small ones must move as much as the largest.
+    """
     largest = abs(leaf).max(initial=0)
-    size = jnp.where(leaf != 0, abs(leaf), jnp.where(largest > 0, largest, 1))
+    size = jnp.where(
+        (leaf != 0) & (leaf.size <= _SHORT), abs(leaf), jnp.where(largest > 0, largest, 1)
+    )
     return size * (0.5 + real(np.arange(1, leaf.size + 1) ** 2 * 0.618034 % 1)).reshape(leaf.shape)

@@ -5,9 +5,10 @@ the step's start, and at those of a fixed set of times that the step holds. f is
 equation reads it: on the walls, on the whole grid, and with u frozen at a nearby stage. The step
 passes if, at each place,
 
-    |f - P f| <= rtol * |f|      or, for a term on the grid,      |f - P f| <= tolerance * inertia.
+    |f - P f| <= rtol * |f|      or      gain * |f - P f| <= tolerance * inertia.
 
-The second bounds the change of u, since `inertia` is about capacity / step**alpha.
+The second bounds the change of u, since `inertia` is about capacity / step**alpha. The gain is one
+for a term on the grid, and for a wall's value the most forcing that a unit of it may give.
 """
 
 import dataclasses
@@ -34,6 +35,8 @@ from .watched import Watched, inertias, maxima, on_grids
 
 # A miss of more than this part of f is a feature that the stages did not see, not a poor fit.
 _GROSS = 1e-2
+# Shares of each segment at which to look for a burst that starts with it and dies away.
+_EARLY = np.array([1e-4, 1e-6, 1e-8, 1e-10])
 
 
 def rounding_in_time(time: Array, size: Array) -> Array:
@@ -58,12 +61,15 @@ class DataScales(NamedTuple):
 
     peaks: Array  # Of each reading's magnitude.
     strongest: Array  # The time of the largest of them.
+    forcing: Array  # For each member, the strongest.
     # For each member, a thousandth of the least that the strongest forcing should make of u.
     negligible: Array
 
 
 class DataSamples(eqx.Module):
     times: Array
+    # Those and the early ones, which say nothing of the data's usual size. In order.
+    compared: Array
     # If not, there is one time in each segment, and steps are not compared with them.
     has_formulas: bool = eqx.field(static=True)
 
@@ -73,7 +79,9 @@ class DataSamples(eqx.Module):
         formulas = formulas_of_time(model)
         if not formulas and not any(member.functions_of_time for member in model.members):
             return None
-        return DataSamples(sample_times(formulas, edges), bool(formulas))
+        times, early = sample_times(formulas, edges), jnp.outer(jnp.diff(edges), real(_EARLY))
+        compared = jnp.sort(jnp.append(times, edges[:-1, None] + early))
+        return DataSamples(times, compared, bool(formulas))
 
     @property
     def _chunk(self) -> int:
@@ -104,14 +112,14 @@ class DataSamples(eqx.Module):
         inertia = inertias(dynamics, jnp.diff(dynamics.edges).min() / 100)
         resistance = [a.operator.norm + own for a, own in zip(assemblies, inertia, strict=True)]
         negligible = 1e-3 * forcing / maxima(assemblies, resistance)
-        return DataScales(peaks[1:], peak_times[peaks.argmax()], negligible)
+        return DataScales(peaks[1:], peak_times[peaks.argmax()], forcing, negligible)
 
     def error(
         self,
         dynamics: Dynamics,
         span: Span,
         watched: Watched,
-        peaks: Array,
+        scales: DataScales,
         rtol: Array,
         tolerances: Array,
         sizes: Array,
@@ -124,32 +132,39 @@ class DataSamples(eqx.Module):
         assemblies, errors = dynamics.assemblies, [real(0)]
         inertia = inertias(dynamics, span.size(dynamics.edges))
         allowed, sizes_on_grids = on_grids(assemblies, tolerances), on_grids(assemblies, sizes)
-        for reading, peak in zip(self._misses(dynamics.edges, span, watched), peaks, strict=True):
+        forcing = on_grids(assemblies, scales.forcing)
+        misses = self._misses(dynamics.edges, span, watched)
+        for reading, peak in zip(misses, scales.peaks, strict=True):
             (missed, magnitude), k = reading.values, reading.assembly
             if reading.kind is _Kind.TERMS:
                 missed -= 30 * epsilon() * assemblies[k].operator.norm * sizes_on_grids[k]
+                peak = magnitude
             else:
-                magnitude = jnp.maximum(magnitude.max(), peak)
-            share = missed / jnp.where(magnitude > 0, magnitude, 1)
-            error = share / rtol
-            if reading.kind is not _Kind.FACTOR:
-                error = jnp.minimum(error, missed / inertia[k] / allowed[k])
-            errors.append(jnp.max(error * jnp.where(share > _GROSS, 1, discount)))
+                magnitude = magnitude.max()
+                peak = jnp.maximum(magnitude, peak)
+            share, of_peak = (missed / jnp.where(size > 0, size, 1) for size in (magnitude, peak))
+            if reading.kind is _Kind.FACTOR:
+                moved = of_peak * jnp.max(forcing[k] / inertia[k] / allowed[k])
+                moved = jnp.maximum(moved, of_peak / rtol)
+            else:
+                moved = missed / inertia[k] / allowed[k]
+            error = jnp.minimum(share / rtol, moved)
+            errors.append(jnp.max(error * jnp.where(of_peak > _GROSS, 1, discount)))
         return jnp.stack(errors).max()
 
     def _misses(self, edges: Array, span: Span, watched: Watched) -> list[_Reading]:
         """For each reading and at each place, the largest |f - P f| and the largest |f|."""
         method, size, start = tableau(), span.size(edges), span.time(edges, 0.0)
         own = span.data_times(edges, real(method.all_nodes))
-        first = jnp.sum(self.times <= jnp.maximum(start, span.earliest), dtype=jnp.int32)
-        stop = jnp.sum(self.times < jnp.minimum(start + size, span.latest), dtype=jnp.int32)
+        first = jnp.sum(self.compared <= jnp.maximum(start, span.earliest), dtype=jnp.int32)
+        stop = jnp.sum(self.compared < jnp.minimum(start + size, span.latest), dtype=jnp.int32)
         blur = 4 * rounding_in_time(own[-1], size)
 
         @jax.jit
         def compare(chunk: Array) -> list[_Reading]:
             index = first + chunk * self._chunk + jnp.arange(self._chunk, dtype=jnp.int32)
             # Spare places repeat the last stage. At a segment's start the data may be singular.
-            others = jnp.where(index < stop, self.times[index], own[-1])
+            others = jnp.where(index < stop, self.compared[index], own[-1])
             others = jnp.append(jnp.where(span.start > 0, own[0], own[-1]), others)
             along = jnp.where(jnp.append(span.start > 0, index < stop), (others - start) / size, 1)
             weights = lagrange(method.nodes, jnp.clip(along, 0, 1))

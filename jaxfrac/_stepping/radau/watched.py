@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfrac._core.aliases import PyTree
@@ -57,6 +58,29 @@ def on_grids(assemblies: Sequence[Assembly], numbers: Array) -> list[Array]:
         own, first = numbers[first : first + assembly.count], first + assembly.count
         parts.append(trailing(own, len(assembly.grid.basis.shape) - 1))
     return parts
+
+
+def inherited(
+    system: StageSystem, at: Changes, sizes: Array, resistances: Sequence[Array]
+) -> Array:
+    """For each member, about how much of the members' `sizes` its terms pass to it in a step.
+
+    It inherits their rounding in that proportion, and none from a member that does not drive it.
+    """
+    assemblies = system.assemblies
+
+    def rates(changes: Changes) -> list[Array]:
+        views = system.views(changes)
+        return [
+            system.terms(k).rate(system.seen_by(k, views)) + 0 * change
+            for k, change in enumerate(changes)
+        ]
+
+    # Unequal factors, so that a difference of two like members does not cancel.
+    unequal = on_grids(assemblies, sizes * real(np.linspace(1, 2, len(sizes))))
+    direction = tuple(size[None] + 0 * own for size, own in zip(unequal, at, strict=True))
+    added = maxima(assemblies, jax.jvp(rates, (at,), (direction,))[1])
+    return jnp.fmin(sizes.max(), added / maxima(assemblies, resistances))
 
 
 def inertias(dynamics: Dynamics, time: Array) -> list[Array]:
