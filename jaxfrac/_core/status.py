@@ -59,6 +59,7 @@ class Status(enum.IntEnum):
     ROUGH_KERNEL = 37
     TIME_SCALES = 38
     CONTOUR = 39
+    ROUNDING = 40
     WAVE_ORDER = 50
     INITIAL_RATE = 51
     SHARED_DOMAIN = 52
@@ -169,6 +170,11 @@ _MESSAGES = {
         "beyond it, or the times span too many decades. Use Adaptive(t_end), or raise Laplace's "
         "nodes or t_first"
     ),
+    Status.ROUNDING: (
+        "rounding in Laplace's sums exceeds the tolerance, as it can for a very stiff coupling, or "
+        "for data whose effects nearly cancel, such as a very brief pulse. Use Adaptive(t_end), or "
+        "raise rtol{in_float64}"
+    ),
     Status.WAVE_ORDER: "with initial_rate, alpha must lie in (0, 2]",
     Status.INITIAL_RATE: f"initial_rate {_NOT_FINITE}",
     Status.SHARED_DOMAIN: "members of a System must share one domain and geometry",
@@ -192,7 +198,8 @@ _MESSAGES = {
 def describe(code: int, time: float = _NO_TIME) -> str:
     when = "" if time < 0 else f" at t = {time:.6g}"
     overflow = _OVERFLOW if single_precision() else ""
-    return _MESSAGES[Status(code)].format(when=when, overflow=overflow)
+    in_float64 = f", or {ENABLE_FLOAT64}" if single_precision() else ""
+    return _MESSAGES[Status(code)].format(when=when, overflow=overflow, in_float64=in_float64)
 
 
 def failure(code: int, time: float) -> Exception:

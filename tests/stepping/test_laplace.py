@@ -55,7 +55,7 @@ def outcomes(run, exact, draws):
         status, found = run(*draw)
         solved.append(status == 0)
         if status:
-            assert status in (29, 39) and np.isnan(found).all(), draw
+            assert status in (39, 40) and np.isnan(found).all(), draw
             continue
         expected = exact(*draw).reshape(len(found), -1)
         sizes = abs(expected).max(1)
@@ -329,3 +329,58 @@ def test_a_checked_fit_recovers_a_synthetic_slab():
     for name, true in (("alpha", 0.6), ("p", 0.3)):
         assert abs(result.params[name] - true) < 3 * result.stderr[name]
         assert 0 < result.solver_error[name] < result.stderr[name] / 2
+
+
+@sweep
+def test_a_wave_that_a_stiff_term_in_u_drives_is_right_or_refused():
+    def run(frequency):
+        problem = jf.Problem(
+            (0, 1), 2.0, diffusion=1e-2, initial=1.0, initial_rate=0.0, boundary=jf.Flux(),
+            nonlinear=lambda u, x, t: -(frequency**2) * u,
+        )  # fmt: skip
+        solution = jf.solve(problem, jf.Laplace(1.0), jf.FiniteVolume(8), save_at=SHARES)
+        return solution.status, solution.u[:, 0]
+
+    solved = outcomes(run, lambda w: np.cos(w * SHARES), [(10.0**k,) for k in range(7)])
+    assert solved[0] and not solved[-1]
+
+
+@sweep
+def test_a_long_cycle_of_decays_is_right_or_refused():
+    names = [f"{k:02}" for k in range(20)]
+
+    def run(rate):
+        def cycle(u, x, t):
+            return {name: rate * (u[names[k - 1]] - u[name]) for k, name in enumerate(names)}
+
+        members = {name: zone(1.0, initial=np.array(name == "00", float)) for name in names}
+        time, space = jf.Laplace(1.0), jf.FiniteVolume(2)
+        solution = jf.solve(jf.System(members, cycle), time, space, save_at=SHARES)
+        return solution.status, jnp.stack([solution[name].u[:, 0] for name in names], 1)
+
+    def exact(rate):
+        matrix = rate * (np.roll(np.eye(20), 1, 0) - np.eye(20))
+        return np.array([expm(matrix * t)[:, 0] for t in SHARES])
+
+    assert outcomes(run, exact, [(rate,) for rate in np.geomspace(1, 1e5, 21)])[:4].all()
+
+
+@sweep
+def test_a_pulse_that_rounding_would_spoil_is_refused():
+    @jax.jit
+    def run(width):
+        source = jf.Piecewise([width], jnp.stack([1 / width, 0]), "t")
+        problem = jf.Problem((0, 1), 1.0, source=source, boundary=jf.Flux())
+        return jf.solve(problem, jf.Laplace(1.0), jf.FiniteVolume(4), save_at=[0.1, 1.0])
+
+    for width in (1e-2, 1e-5, 1e-8):
+        np.testing.assert_allclose(run(width).u, 1, rtol=1e-6)
+    assert "very brief pulse. Use Adaptive" in run(1e-12).message
+
+
+@sweep
+def test_a_stiff_exchange_with_a_small_zone_reaches_equilibrium():
+    mobile = jf.Problem((0, 1), 1.0, initial=1.0, boundary=jf.Flux())
+    system = exchange({"a": mobile, "b": zone(1.0, capacity=1e-3)}, 1e4)
+    solution = jf.solve(system, jf.Laplace(1e3), jf.FiniteVolume(4), save_at=1e3)
+    np.testing.assert_allclose(solution["b"].u, 1 / 1.001, rtol=1e-6)

@@ -90,6 +90,7 @@ class Timing(NamedTuple):
         """Another choice that may succeed, if this one is to blame."""
         if self.nodes is not None and status in (
             Status.CONTOUR,
+            Status.ROUNDING,
             Status.PRECISION,
             Status.LINEAR_SOLVER,
         ):

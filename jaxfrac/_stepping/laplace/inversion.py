@@ -36,7 +36,7 @@ class Inversion(NamedTuple):
     def inspect(self, rtol: Array, exponent: Array, inspector: Inspector) -> None:
         """`exponent` is the one that the contour was to meet."""
         _, (unknowns, converged, rounding), encloses_poles, outgrows_errors = self.attempt
-        inspector.require(rounding <= rtol, Status.PRECISION)
+        inspector.require(rounding <= rtol, Status.ROUNDING)
         inspector.require(converged, Status.LINEAR_SOLVER)
         # In modes, the sizes at the contour's two ends bound those between.
         values = (

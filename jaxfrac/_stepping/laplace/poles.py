@@ -39,16 +39,20 @@ def pole_radii(
         return jnp.where(is_safe[-1], 4 * jnp.exp(unsafe), jnp.inf)
 
     oscillation, margins = real(0), []
-    for assembly in transform.assemblies:
+    count = sum(assembly.count for assembly in transform.assemblies)
+    for assembly, links in zip(transform.assemblies, transform.links, strict=True):
         log_s = trailing(ladder, len(assembly.grid.basis.shape))
         least = _least(assembly, inertia(assembly, log_s))
         margins.append(least / 2 - _gain(assembly, log_s))
-        if not assembly.is_immobile or assembly.initial_rate is not None:
-            equation = model.members[assembly.positions[0]]
-            radius = _undamped(equation, assembly, exponent, t_first)
-            # No pole lies where the derivatives outweigh the whole operator.
-            radius = jnp.minimum(radius, beyond(least[:, 0] > 2 * assembly.operator.norm))
-            oscillation = jnp.maximum(oscillation, radius)
+        radius = _undamped(model.members[assembly.positions[0]], assembly, exponent, t_first)
+        linked = sum((count * abs(link).max() for link in links if link is not None), real(0))
+        # No pole lies where the derivatives outweigh all that acts on u.
+        radius = jnp.minimum(radius, beyond(least.min(1) > 2 * (assembly.operator.norm + linked)))
+        if count > 2:
+            # A cycle of decays among n members has poles as little as pi / n left of the vertical.
+            cycles = exponent / (t_first * np.sin(np.pi / count))
+            radius = jnp.maximum(radius, jnp.minimum(cycles, beyond(least.min(1) > 2 * linked)))
+        oscillation = jnp.maximum(oscillation, radius)
     return Radii(beyond(_dominate(jnp.concatenate(margins, 1), transform)), oscillation)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfrac._core.aliases import ArrayLeaf
-from jaxfrac._core.arguments import known
+from jaxfrac._core.arguments import is_traced, known
 from jaxfrac._core.containment import unless_failed
 from jaxfrac._core.numerics import dot, epsilon, real, single_precision, trailing, zero_unless
 from jaxfrac._core.pytrees import Record
@@ -24,7 +24,7 @@ from jaxfrac._stepping.assembly import check_coordinates
 from jaxfrac._stepping.footprint import check_footprint
 from jaxfrac._stepping.interface import Run, Timeline
 from jaxfrac._stepping.members.stack import Members
-from jaxfrac._stepping.meshes.breaks import known_times
+from jaxfrac._stepping.meshes.breaks import is_traced, known_times
 from jaxfrac._stepping.saved import admit_save_at
 
 from . import sizing
@@ -53,7 +53,9 @@ class LaplaceStepper(Record):
     def of(
         time: Laplace, model: Model, save_at: ArrayLeaf | None, solver: LinearSolver
     ) -> "LaplaceStepper":
-        return LaplaceStepper(time, model.jump_times, solver, sizing.nodes(time, model, save_at))
+        xp = jnp if is_traced(model.jump_times) else np
+        breaks = xp.sort(xp.concatenate([np.zeros(0), *model.jump_times]))
+        return LaplaceStepper(time, breaks, solver, sizing.nodes(time, model, save_at))
 
     @property
     def t_end(self) -> ArrayLeaf:
@@ -93,8 +95,7 @@ class LaplaceStepper(Record):
         t_end = inspector.admit(positive(Status.T_END), real(self.t_end))
         rtol = self._tolerance(inspector)
         check_coordinates(model, inspector)
-        jumps = jnp.concatenate([real([0]), *(real(times) for times in self.breaks)])
-        jumps = lax.stop_gradient(jnp.sort(jnp.clip(jumps, 0, t_end)) if self.breaks else jumps)
+        jumps = lax.stop_gradient(jnp.clip(jnp.append(real(0), real(self.breaks)), 0, t_end))
         times, t_first = self._times(jumps, t_end, save_at, inspector)
         selectors, series = separate_inputs(model, t_end)
         members = Members.build(selectors, space, t_end, inspector)
@@ -116,23 +117,28 @@ class LaplaceStepper(Record):
         unknowns = zero_unless(ok, tuple(c[:inputs] for c in attempt.solved.unknowns))
         filtered = zero_unless(ok, tuple(part.filtered(s) for part in series))
         in_time = ContourWeights(s, weights, filtered, jumps, t_first, t_last)
+        every_row = [
+            transform.rows(k, c) for k, c in enumerate(as_solution(transform, s, unknowns))
+        ]
+        for c, _ in every_row if inputs > 1 else ():
+            rounding = ContourWeights.relative_rounding(*lax.stop_gradient((in_time, c)))
+            inspector.require(rounding <= 3 * rtol, Status.ROUNDING)
         matrix, saved, trajectories = in_time.at(times)[0], [], []
-        for k, c in enumerate(as_solution(transform, s, unknowns)):
-            rows, start = transform.rows(k, c), members.assemblies[k].start.snapshot
+        for k, (assembly, rows) in enumerate(zip(members.assemblies, every_row, strict=True)):
             c, data = jax.tree.map(lambda leaf: dot(matrix, leaf), rows)
             c = in_modes.summed(lax.stop_gradient(matrix), c) if in_modes else c
-            later = transform.snapshot(k, c, data)
+            start, later = assembly.start.snapshot, transform.snapshot(k, c, data)
             at_times = jax.tree.map(
                 lambda a, b: jnp.where(trailing(times > 0, b.ndim - 1), b, a), start, later
             )
-            every_row = jax.tree.map(
+            parts = jax.tree.map(
                 lambda *pair: jnp.concatenate(pair), start, transform.snapshot(k, *rows)
             )
-            at_times, every_row = jax.tree.map(
-                lambda leaf: unless_failed(ok, leaf), (at_times, every_row)
+            at_times, parts = jax.tree.map(
+                lambda leaf: unless_failed(inspector.verdict.ok, leaf), (at_times, parts)
             )
             saved.append(at_times)
-            trajectories.append(ContourSum(in_time, every_row))
+            trajectories.append(ContourSum(in_time, parts))
         u, walls = zip(*saved, strict=True)
         readers = tuple(assembly.grid.reader() for assembly in members.assemblies)
         steps = jnp.int32(len(times) - 1)

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxfrac._core.numerics import epsilon, flat, real
+from jaxfrac._core.numerics import dot, epsilon, flat, real
 from jaxfrac._space.interface import Snapshot
 from jaxfrac._stepping.saved import within
 
@@ -32,10 +33,30 @@ class ContourWeights(NamedTuple):
         # Times are rounded in proportion to their size, so their differences may fall short.
         age = time_since_jump(self.jumps, time) + 8 * epsilon() * time
         is_covered = within(time, self.t_end) & ((time == 0) | (age >= self.t_first))
-        time = jnp.where(is_covered, time, self.t_end)
+        return self._factors(jnp.where(is_covered, time, self.t_end)), is_covered
+
+    def relative_rounding(self, rows: Array) -> Array:
+        """Of u's peak, for these real and imaginary parts of V.
+
+        Each series is rounded as if it stayed at its largest, and that adds up over its knots. But
+        u may be far smaller than the response to such a step, as after a brief pulse.
+        """
+        parts = flat(abs(rows)).max(1).reshape(2, -1, len(self.nodes))
+        responses = dot(parts.max(0), abs(self.weights))
+        knots = np.concatenate([[len(s.times)] * s.times.shape[1] for s in self.series])
+        noise = epsilon() * dot(real(1 + np.sqrt(knots) / 10), responses)
+        times = [self.t_end * real(np.geomspace(1e-4, 1, 9))]
+        times += [s.times[1 :: 1 + len(s.times) // 24, :4].ravel() for s in self.series]
+        time = jnp.concatenate(times)
+        # Sooner after a jump than the contour reaches, the sum is that of a later time.
+        share = jnp.minimum(abs(self.nodes[-1]) * time_since_jump(self.jumps, time), 1)
+        peak = abs(dot(share[:, None] * self._factors(time), rows)).max()
+        return noise / jnp.where(peak > 0, peak, 1)
+
+    def _factors(self, time: Array) -> Array:
         filtered = jnp.concatenate([series.at(self.nodes, time) for series in self.series], 1)
         terms = flat(filtered * jnp.where(time[:, None, None] > 0, self.weights[None, None], 0))
-        return jnp.concatenate([terms.real, -terms.imag], 1), is_covered
+        return jnp.concatenate([terms.real, -terms.imag], 1)
 
 
 class ContourSum(eqx.Module):

@@ -86,7 +86,7 @@ def invert(
     stiffness = [
         abs(own).max() / abs(shift).min() if own.ndim > shift.ndim else abs(own / shift).max()
         for a, shift in enumerate(system.shifts)
-        if (own := links[a][a]) is not None
+        if (own := links[a][a]) is not None and not _only_passes_on(system, a)
     ]
     stack = _Stack.condense(system, links) if system.assemblies[-1].is_stack else None
     factors = _eliminate(system, links, is_exact, len(links) - bool(stack))
@@ -105,6 +105,13 @@ def invert(
         return jax.linear_transpose(inverse, fields)(fields)[0]
 
     return Inverse(transpose if transposed else inverse, rounding if factors.is_exact else None)
+
+
+def _only_passes_on(system: ShiftedSystem, a: int) -> bool:
+    """Whether a member is immobile, and reads no other that is. Its pivot then cancels nothing."""
+    members, own = system.assemblies, system.assemblies[a]
+    others = [members[b] for b, link in enumerate(system.links[a]) if link is not None and b != a]
+    return own.is_immobile and not own.couples_inside and not any(m.is_immobile for m in others)
 
 
 class _Stack(NamedTuple):
