@@ -194,7 +194,11 @@ CASES = {
 def fields(case, time):
     solution = jf.solve(case.problem, time, case.space, save_at=case.t_end * SHARES)
     is_system = isinstance(case.problem, jf.System)
-    return [np.asarray(solution[name].u) for name in solution] if is_system else [solution.u]
+    return (
+        [np.asarray(solution[name].u) for name in solution]
+        if is_system
+        else [np.asarray(solution.u)]
+    )
 
 
 def reference(case):

@@ -17,7 +17,12 @@ TABLE = {
     for row, cells in re.findall(r"^\| (.+?) ((?:\| (?:yes|no) ){6})\|$", PAGE, re.MULTILINE)
 }
 # Each has 32 points.
-SPACES = jf.Elements(4, degree=7), jf.FiniteVolume(32), jf.FiniteDifference(31), jf.Haar(32)
+SPACES = (
+    jf.Elements(edges=np.linspace(0, 1, 5), degree=7),
+    jf.FiniteVolume(32),
+    jf.FiniteDifference(31),
+    jf.Haar(32),
+)
 
 
 def line(domain=(0, 1), alpha=0.6, **fields):
@@ -48,6 +53,8 @@ PROBLEMS = {
     "Cylinders and spheres, from r = 0 too": lambda: line(
         geometry="spherical", initial=lambda r: 1 - r**2
     ),
+    "`geometry=n`": lambda: line(geometry=1.6, initial=lambda r: 1 - r**2),
+    "Half lines and whole lines": lambda: line((0, np.inf), initial=lambda x: jnp.exp(-20 * x)),
     "`conservative=True`, with smooth coefficients": lambda: line(
         conservative=True, diffusion=lambda x: 0.1 + x / 5, velocity=lambda x: x
     ),
@@ -98,7 +105,10 @@ def test_each_cell_gives_a_solver_or_names_one_that_works(row, offered):
     for works, (time, space) in zip(TABLE[row], CELLS, strict=True):
 
         def run(time=time, space=space or first_space):
-            return jf.solve(PROBLEMS[row](), time, space, save_at=1.0).t
+            problem = PROBLEMS[row]()
+            if space is SPACES[0] and "axes" in row:
+                space = jf.Elements(2)
+            return jf.solve(problem, time, space, save_at=1.0).t
 
         if works and offered:
             assert jax.eval_shape(run).shape == (1,)

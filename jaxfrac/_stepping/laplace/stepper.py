@@ -24,7 +24,7 @@ from jaxfrac._stepping.assembly import check_coordinates
 from jaxfrac._stepping.footprint import check_footprint
 from jaxfrac._stepping.interface import Run, Timeline
 from jaxfrac._stepping.members.stack import Members
-from jaxfrac._stepping.meshes.breaks import is_traced, known_times
+from jaxfrac._stepping.meshes.breaks import known_times
 from jaxfrac._stepping.saved import admit_save_at
 
 from . import sizing
@@ -44,7 +44,7 @@ _MOST_BOOST = 9
 
 class LaplaceStepper(Record):
     time: Laplace
-    breaks: list[ArrayLeaf]  # The times at which the data jump.
+    breaks: ArrayLeaf  # The times at which the data jump, in order.
     solver: LinearSolver
     nodes: int = eqx.field(static=True)
     boost: int = eqx.field(static=True, default=1)
