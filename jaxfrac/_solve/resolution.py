@@ -8,6 +8,8 @@ with means across the lines. So a layer or a front counts in full, and a point o
 u is singular counts little. The variation, not the size of u, is the scale, since adding a constant
 to u changes neither its errors nor its flux.
 
+On a half line, u must also be level near the wall that stands for infinity.
+
 Concrete values are judged in NumPy, so that a solve compiles nothing more for this.
 """
 
@@ -16,6 +18,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -27,6 +30,17 @@ from jaxfrac._model.media import AXES
 from jaxfrac._space.interface import Reader, Snapshot
 
 _TOLERATED = 0.05
+# u is level at a sealed wall, so it varies little there even when much has been reflected.
+_TOLERATED_AT_FAR_WALL = 0.003
+_TOO_SHARP = (
+    "The grid does not resolve u near {place} at {time}. It changes so sharply there that u or its "
+    "flux may be off by 5% or far more. Call solve(problem, t_end), which chooses the grid and the "
+    "steps, or refine the grid there."
+)
+_REACHES_FAR_WALL = (
+    "The grid does not resolve u near {place}, the wall that stands for infinity: u has reached it "
+    "by {time}. Call solve(problem, t_end), which places that wall, or move the outermost edge out."
+)
 # A field that hardly varies at one time is measured against these parts of the largest variation
 # at any time that is judged, and of that at the start.
 _OF_OTHER_TIMES, _OF_THE_START = 0.1, 1e-3
@@ -46,11 +60,13 @@ class Saved(NamedTuple):
 
 
 class _Measure(NamedTuple):
-    """Along one axis."""
+    """One kind of fault along one axis."""
 
-    shares: ArrayLeaf  # (times, places): the error, as a part of the variation of u.
-    places: ArrayLeaf
+    excess: ArrayLeaf  # (times, places): its size, as a multiple of what is tolerated.
     times: ArrayLeaf
+    places: ArrayLeaf
+    axis: int
+    message: str
 
 
 def is_resolved(saved: Saved, at_every_time: bool) -> Array:
@@ -68,22 +84,16 @@ def resolution_faults(saved: Saved, at_every_time: bool) -> Iterator[str]:
         return
     with eagerly():
         measures = _measures(on_host, at_every_time)
-    largest = [measure.shares.max(initial=0) for measure in measures]
-    if np.max(largest) > _TOLERATED:
-        axis = int(np.argmax(largest))
-        shares, places, times = measures[axis]
-        row, place = np.unravel_index(shares.argmax(), shares.shape)
-        yield (
-            f"The grid does not resolve u near {AXES[axis]} = {places[place] + 0.0:.4g} at t = "
-            f"{times[row]:.4g}. It changes so sharply there that u or its flux may be off by "
-            f"{_TOLERATED:.0%} or far more. Call solve(problem, t_end), which chooses the grid and "
-            "the steps, or refine the grid there."
-        )
+    excess, times, places, axis, message = max(measures, key=lambda own: own.excess.max(initial=0))
+    if excess.max(initial=0) > 1:
+        row, column = np.unravel_index(excess.argmax(), excess.shape)
+        place = f"{AXES[axis]} = {places[column] + 0.0:.4g}"
+        yield message.format(place=place, time=f"t = {times[row]:.4g}")
 
 
 @jax.jit(static_argnums=1)
 def _is_resolved_on_device(saved: Saved, at_every_time: bool) -> Array:
-    return jax.numpy.asarray(_all_tolerated(_measures(saved, at_every_time)))
+    return jnp.asarray(_all_tolerated(_measures(saved, at_every_time)))
 
 
 def _on_host(saved: Saved) -> Saved | None:
@@ -98,7 +108,7 @@ def _on_host(saved: Saved) -> Saved | None:
 
 def _all_tolerated(measures: Sequence[_Measure]) -> ArrayLeaf:
     xp = measures[0].times.__array_namespace__()
-    return xp.stack([(measure.shares <= _TOLERATED).all() for measure in measures]).all()
+    return xp.stack([(measure.excess <= 1).all() for measure in measures]).all()
 
 
 @np.errstate(all="ignore")
@@ -110,28 +120,34 @@ def _measures(saved: Saved, at_every_time: bool) -> list[_Measure]:
         spread = np.linspace(1, count - 1, min(count - 1, most)).round().astype(int)
         chosen = xp.argsort(saved.times)[np.append(0, spread)]
     rows = jax.tree.map(lambda leaf: leaf[chosen], saved.rows)
-    saved = saved._replace(times=saved.times[chosen], rows=rows)
-    return [_along_axis(saved, axis) for axis in range(len(saved.points))]
+    judged = saved._replace(times=saved.times[chosen], rows=rows)
+    return [own for axis in range(len(saved.points)) for own in _along_axis(saved, judged, axis)]
 
 
-def _along_axis(saved: Saved, axis: int) -> _Measure:
-    reader, points, times, rows = saved
+def _along_axis(saved: Saved, judged: Saved, axis: int) -> Iterator[_Measure]:
+    reader, points, times, rows = judged
     xp, others = times.__array_namespace__(), [*points[:axis], *points[axis + 1 :]]
     u, errors, places = reader.errors(rows, axis)
-    scale = _variation(u, others, times)
-    size = xp.abs(u).max()
+    variation, size = _variation(u, others, times), xp.abs(u).max()
     noise = max(_NOISE, _ROUNDINGS * np.finfo(u.dtype).eps) * size
 
-    def as_shares(errors: ArrayLeaf) -> ArrayLeaf:
-        mean = _mean_across(xp.where(errors <= noise, 0, errors), others)
-        shares = mean / xp.where(scale == 0, 1, scale)[:, None]
-        return xp.where(times[:, None] == 0, 0 * size, shares)
+    def relative(values: ArrayLeaf, scale: ArrayLeaf) -> ArrayLeaf:
+        mean = _mean_across(xp.where(values <= noise, 0, values), others)
+        return mean / xp.maximum(scale, np.finfo(u.dtype).tiny)
 
-    shares = as_shares(errors)
+    def excess_of(errors: ArrayLeaf) -> ArrayLeaf:
+        excess = relative(errors, variation[:, None]) / _TOLERATED
+        return xp.where(times[:, None] == 0, 0 * size, excess)  # A failure's NaN stays.
+
+    excess = excess_of(errors)
     # The medium may explain what looks rough. Asking takes a compilation, so that comes second.
-    if reader.follows_medium and (is_traced(shares) or (shares > _TOLERATED).any()):
-        shares = as_shares(xp.minimum(errors, xp.asarray(_errors_in_medium(saved)[axis])))
-    return _Measure(shares, places, times)
+    if reader.follows_medium and (is_traced(excess) or (excess > 1).any()):
+        excess = excess_of(xp.minimum(errors, xp.asarray(_errors_in_medium(judged)[axis])))
+    yield _Measure(excess, times, places, axis, _TOO_SHARP)
+    # At every time that was kept, since a pulse may have come and gone.
+    for place, spread in reader.near_far_walls(saved.rows.u, axis):
+        excess = relative(spread, xp.where(times > 0, variation, 0).max()) / _TOLERATED_AT_FAR_WALL
+        yield _Measure(excess, saved.times, place[None], axis, _REACHES_FAR_WALL)
 
 
 @FrugalJit

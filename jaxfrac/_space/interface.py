@@ -179,6 +179,12 @@ class Reader(Protocol):
         The rows' `times` let it read the medium too, if it follows that. This needs JAX.
         """
 
+    def near_far_walls(self, u: ArrayLeaf, axis: int) -> list[tuple[ArrayLeaf, ArrayLeaf]]:
+        """For each wall that stands for infinity: its place, and how much u varies near it.
+
+        That is along each line of this axis, as (rows, lines..., 1). Like `errors`, it takes NumPy.
+        """
+
     @property
     def follows_medium(self) -> bool:
         """Whether the scheme is exact for steady diffusion through its layers or its geometry."""
@@ -242,6 +248,12 @@ class Outline(NamedTuple):
     panels: tuple[int, ...] | None = None
     upwinds: bool = False
     stiffness: float = 4.0  # The largest eigenvalue of -d^2/dx^2 on cells of width one.
+    # Of each point in Gauss's rule, if the cells are spectral elements.
+    weights: list[np.ndarray] | None = None
+
+    @property
+    def is_spectral(self) -> bool:
+        return self.weights is not None
 
     @property
     def averages(self) -> bool:

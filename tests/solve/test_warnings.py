@@ -74,6 +74,25 @@ def test_a_barrier_that_the_grid_passes_over_warns(space):
     assert_quiet(*slab(lambda x: x * (1 - x) + 1e-9, boundary=jf.Flux()))
 
 
+def test_elements_warn_of_slips_of_meaning_and_of_what_lies_between_their_nodes():
+    time, space = jf.Adaptive(1.0), jf.Elements(8)
+    for p in (layers(0), jf.Piecewise([0.3], [1.0, 0.1]), np.repeat([1.0, 0.1], 36)):
+        assert_warns("diffusion jumps", line(diffusion=p), time, space)
+        assert_quiet(line(diffusion=p, conservative=True), time, space)
+    half_line = jf.Problem((0, np.inf), 0.7, diffusion=layers(0))
+    assert_warns("diffusion jumps", half_line, time, jf.Elements(edges=[0, 0.4, 1, 9]))
+    for p in (layers(0.03), lambda x: x**2 + 1e-9, lambda x: jnp.exp(5 * x)):
+        assert_quiet(line(diffusion=p), time, jf.Elements(edges=[0, 0.01, 0.1, 0.45, 0.55, 1]))
+    assert_warns("vanishes", line(diffusion=lambda x: x, conservative=True), time, space)
+    assert_warns("Neumann", *density(lambda x: x**2 / 2, 1, boundary=jf.Neumann()), space)
+    assert_warns(
+        "resolve the source", line(source=lambda x, t: gaussian(1e-4, 0.3)(x)), time, space
+    )
+    assert_quiet(line(initial=gaussian(0.02, 0.3), diffusion=0.01, velocity=1.0), time, space)
+    barrier = line(diffusion=lambda x: 1 - 0.9999 * (abs(x - 0.31) < 1e-4), conservative=True)
+    assert_warns("resolve the diffusion", barrier, time, space)
+
+
 def test_an_inclusion_is_seen_in_2d():
     def p(x, y):
         return jnp.where((x - 0.3) ** 2 + (y - 0.6) ** 2 < 0.01, 0.1, 1.0)
@@ -216,8 +235,9 @@ def test_finite_volumes_take_a_narrow_peak_as_long_as_they_get_its_mass_and_it_s
     assert jf.solve(spreading(gaussian(0.001)), time, space)(0.0, 1.0) == pytest.approx(0.892, 1e-3)
     assert_warns("initial data.*Point", spreading(gaussian(1e-5, 0.1234)), time, space)
     for start in (gaussian(0.001), jf.Point(0.0)):
-        assert_warns("within one cell", spreading(start, diffusion=1e-5), time, space)
-    assert_quiet(spreading(jf.Point(0.0)), time, space)
+        with pytest.warns(UserWarning, match="does not resolve u near x = -?0.0[01]5"):
+            jf.solve(spreading(start, diffusion=1e-5), time, space)
+    assert jf.solve(spreading(jf.Point(0.0)), time, space).resolved
 
 
 @pytest.mark.parametrize("space", [Haar(64), FiniteVolume(32)], ids=repr)
@@ -272,8 +292,9 @@ def test_waves_need_several_cells(space):
     def waves(count):
         return line(source=lambda x, t: jnp.sin(2 * jnp.pi * count * x))
 
-    assert_warns("does not resolve the source", waves(25), TIME, space)
-    assert_quiet(waves(8), TIME, space)
+    with pytest.warns(UserWarning, match="does not resolve u"):
+        jf.solve(waves(25), jf.Laplace(1.0), space)
+    assert jf.solve(waves(8), jf.Laplace(1.0), space).resolved
 
 
 @on_every_space

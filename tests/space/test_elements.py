@@ -97,6 +97,7 @@ def layered(depth, alpha, p, c, start, conservative=True):
 
 
 @pytest.mark.parametrize("conservative", [True, pytest.param(False, marks=pytest.mark.sweep)])
+@pytest.mark.filterwarnings("ignore:The diffusion jumps")
 def test_every_field_may_jump_at_a_layer_which_attracts_an_edge(conservative):
     solution = jf.solve(layered(0.37, **LAYERS, conservative=conservative), TIGHT, jf.Elements(6))
     x = np.r_[X, 0.37 - 1e-12, 0.37]

@@ -1,7 +1,9 @@
 """Warnings for input that is legal, but likely to give a wrong number.
 
-They are judged before the solve, in NumPy, and aim at errors of a few percent or more. What a
-transformation hides is NaN here, and no comparison with it holds, so it passes in silence.
+They aim at errors of a few percent or more. Whether the grid resolves u is judged after the solve,
+from u. The rest is what u cannot show: slips of meaning, data that the grid or the steps pass over,
+and rounding. That is judged before the solve, in NumPy. What a transformation hides is NaN here,
+and no comparison with it holds, so it passes in silence.
 """
 
 import functools
@@ -26,32 +28,36 @@ from .forcing import unresolved_in_time
 from .inputs import inputs_of
 from .misreading import misread_orders, reduced_arguments, robin_signs
 from .names import misread_arguments, misread_coupling
+from .narrow_features import missed_barriers, missed_peaks
 from .probability import leaking_walls, unresolved_kinks
 from .records import short_interpolations, short_records
-from .resolution import unresolved_in_space
 from .ringing import low_sigma, ringing
 from .rounding import distant_origin, drifting_level, hidden_accuracy, large_offset
 from .survey import Survey
-from .transport import high_peclet, rough_diffusion, thin_layers, unreachable_walls
+from .transport import high_peclet, rough_diffusion, unreachable_walls
 from .values import is_number
 
 __all__ = ["warn_of_misreading", "warn_of_risks", "warn_of_unresolved", "with_watched_jumps"]
 
 _Check = Callable[[Survey], Iterator[str]]
-_OF_MEANING: list[_Check] = [misread_orders, reduced_arguments, short_interpolations, robin_signs]
-_OF_THE_GRID: list[_Check] = [
+_OF_MEANING: list[_Check] = [
+    misread_orders,
+    reduced_arguments,
+    short_interpolations,
+    robin_signs,
     rough_diffusion,
-    thin_layers,
-    unresolved_kinks,
+]
+_OF_ANY_GRID: list[_Check] = [
+    missed_peaks,
+    missed_barriers,
     leaking_walls,
     unreachable_walls,
-    high_peclet,
-    unresolved_in_space,
     ringing,
     drifting_level,
     distant_origin,
     large_offset,
 ]
+_OF_LOW_ORDER: list[_Check] = [unresolved_kinks, high_peclet]
 _OF_THE_STEPS: list[_Check] = [unresolved_in_time, low_sigma]
 # A request is judged only once, unless it holds an array of more numbers than this.
 _REMEMBERED_SIZE = 2**14
@@ -112,7 +118,10 @@ def _remembered(
 def _risks(request: Request) -> list[Diagnostic]:
     found, surveys = [], Survey.of(request)
     for name, survey in zip(request.model.names or [None], surveys, strict=True):
-        for check in _OF_MEANING + (_OF_THE_GRID if survey.knows_grid else []) + _OF_THE_STEPS:
+        checks = _OF_MEANING + _OF_THE_STEPS
+        if survey.knows_grid:
+            checks += _OF_ANY_GRID if survey.outline.is_spectral else _OF_ANY_GRID + _OF_LOW_ORDER
+        for check in checks:
             found += [_diagnostic(check.__name__, name, text) for text in check(survey)]
     return found + [Diagnostic("hidden_accuracy", text) for text in hidden_accuracy(surveys[0])]
 

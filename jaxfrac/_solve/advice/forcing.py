@@ -1,4 +1,8 @@
-"""Boundary values, sources and coefficients that change in a way that the steps do not follow."""
+"""Boundary values, sources and coefficients that change in a way that the steps do not follow.
+
+What the steps pass over leaves no trace in the solution, so this is judged from the data. A dose is
+the integral of their size over time.
+"""
 
 import functools
 import math
@@ -25,14 +29,13 @@ _AFTER_PULSE = 6
 
 
 def unresolved_in_time(survey: Survey) -> Iterator[str]:
-    in_u: list[Formula | None] = [survey.equation.nonlinear]
-    in_u += survey.request.model.coupling or () if survey is survey.others[0] else ()
+    in_u = [("nonlinear", survey.equation.nonlinear)]
+    if survey is survey.others[0]:
+        in_u += [("the coupling", term) for term in survey.request.model.coupling or ()]
     terms = [
-        Datum(
-            "the coupling" if k else "nonlinear", f, u=(0.5,) * (f.program.arity - survey.rank - 1)
-        )
-        for k, f in enumerate(in_u)
-        if f
+        Datum(name, term, u=(0.5,) * (term.program.arity - survey.rank - 1))
+        for name, term in in_u
+        if term
     ]
     timed = [
         datum

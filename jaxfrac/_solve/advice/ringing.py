@@ -1,4 +1,12 @@
-"""L2-1sigma hardly damps stiff modes near alpha = 1, so what rough data put into them stays."""
+"""L2-1sigma hardly damps stiff modes near alpha = 1, so what rough data put into them stays.
+
+A step whose own increment has the weight w multiplies a mode that decays at the rate r by about
+
+    (w - (1 - sigma) r) / (w + sigma r),
+
+which is near -1 for a large r. The ringing is the initial data's sine series, with each term times
+the product of these factors if the last is negative, and else left out.
+"""
 
 import math
 from collections.abc import Iterator
@@ -15,6 +23,7 @@ from .values import jump_sizes
 _IN_VALUE, _IN_SLOPE = 0.02, {False: 0.4, True: 0.12}
 # Swings that die within this many steps are the ordinary error of a start.
 _LASTING = 8
+_MOST_POINTS = 2**12
 
 
 def low_sigma(survey: Survey) -> Iterator[str]:
@@ -29,14 +38,6 @@ def low_sigma(survey: Survey) -> Iterator[str]:
 
 
 def ringing(survey: Survey) -> Iterator[str]:
-    equation = survey.equation
-    is_level = not any(
-        field.reads(axis) for field in equation.initial for axis in range(survey.rank)
-    )
-    if is_level and not any(
-        side.a and (side.value or survey.typical(equation.initial[0])) for side in equation.walls
-    ):
-        return
     nodes, rings = survey.timeline.nodes, survey.timeline.rings
     if nodes is None or rings is None or not rings[0] or not survey.t_end > 0:
         return
@@ -45,13 +46,10 @@ def ringing(survey: Survey) -> Iterator[str]:
     time = max(saved[saved > 0].min(initial=survey.t_end), survey.t_end / 100)
     steps = np.minimum(np.arange(max(np.searchsorted(nodes, time), _LASTING)), len(rings) - 1)
     sigma, inertia = _steps(survey, np.diff(nodes)[steps], rings[steps])
-    nodes = nodes[: steps[-1] + 2]
     for axis in range(survey.rank):
-        width = np.diff(survey.outline.edges[axis]).min()
-        stiffest = survey.outline.stiffness * survey.diffusion[axis] / width**2
-        if not abs(_survival(sigma, inertia, np.array([stiffest]))).max() > 1e-5:
-            continue
-        if (place := _rough_place(survey, axis, sigma, inertia, nodes)) is not None:
+        if (
+            place := _rough_place(survey, axis, sigma, inertia, nodes[: steps[-1] + 2])
+        ) is not None:
             is_wall = place in survey.domain[axis]
             cause = "do not meet the boundary value at" if is_wall else "are rough near"
             yield (
@@ -75,71 +73,59 @@ def _steps(survey: Survey, sizes: np.ndarray, rings: np.ndarray) -> tuple[np.nda
     return sigma, (weights * sigma ** (1 - orders)).sum(0)
 
 
-def _survival(sigma: np.ndarray, inertia: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """What is left of each mode that changes sign at the last step, and zero for the others."""
-    factors = (inertia - (1 - sigma) * rates[:, None]) / (inertia + sigma * rates[:, None])
-    return np.where(factors[:, -1] < 0, factors.prod(1), 0)
-
-
 def _rough_place(
     survey: Survey, axis: int, sigma: np.ndarray, inertia: np.ndarray, nodes: np.ndarray
 ) -> float | None:
-    """Pass the initial data through the steps, mode by mode, along lines of the grid."""
-    points, widths = survey.outline.points[axis], np.diff(survey.outline.edges[axis])
-    count = len(points)
-    # A first step cannot tell data that rise at its very start from a jump.
-    u = _with_images(survey, axis, nodes[1] / 100)
-    bends = u[:, 2:] - 2 * u[:, 1:-1] + u[:, :-2]
-    own = abs(bends[:, count - 2 : 2 * count]).max(0)
-    has_jump = jump_sizes(u[:, count - 2 : 2 * count + 2], 1).max() > 0.08 * np.ptp(u)
-    if not (has_jump or own.max() > 4 * own.mean()):
+    """Where the ringing starts, if it matters by the last of these nodes."""
+    length, spread = survey.lengths[axis], survey.spread(axis, nodes[-1])
+    spacing = np.diff(survey.outline.points[axis]).min(initial=length / 4)
+    low, high = survey.domain[axis]
+    places = np.linspace(low, high, min(round(length / spacing), _MOST_POINTS) + 1)
+    width, waves = places[1] - places[0], np.sin(np.linspace(0, np.pi / 2, len(places))) ** 2
+    # The eigenvalues of minus the second derivative, up to the grid's largest.
+    eigenvalues = 4 * waves / (1 - waves * (1 - 4 / survey.outline.stiffness)) / width**2
+    rates = survey.diffusion[axis] * eigenvalues[:, None]
+    factors = (inertia - (1 - sigma) * rates) / (inertia + sigma * rates)
+    survival = np.where(factors[:, -1] < 0, factors.prod(1), 0)
+    if not abs(survival).max() > 1e-5:
         return None
-    index = min(max(int(own.argmax()) - 1, 0), count - 1)
-    width, spread = widths[min(index, len(widths) - 1)], survey.spread(axis, nodes[-1])
-    size = 1 << (4 * count).bit_length()
-    eigenvalues = 4 * np.sin(np.pi * np.arange(1, size // 2 + 1) / size) ** 2
-    some = np.geomspace(eigenvalues[0], 4, 96)
-    rates = some / (1 - some * (1 / 4 - 1 / survey.outline.stiffness))
-    left = _survival(sigma, inertia, survey.diffusion[axis] * rates / width**2)
-    gains = np.append(0, np.interp(eigenvalues, some, left) / eigenvalues)
-    error = np.fft.irfft(np.fft.rfft(bends, size) * gains)[:, count - 2 : 2 * count]
-    # The range of u by then: that of its means over the length that it has spread.
-    reach = int(np.clip(2 * spread / width, 1, count))
-    sums = np.cumsum(_with_images(survey, axis, nodes[-1]), 1)
-    means = (sums[:, reach:] - sums[:, :-reach])[:, count - reach // 2 - 1 :][
-        :, : count + 2
-    ] / reach
-    scale = max(np.ptp(means), abs(means).max() / 20)
-    slope = abs(np.diff(error)).max() / width * min(2 * spread, survey.lengths[axis])
-    if max(abs(error).max() / _IN_VALUE, slope / _IN_SLOPE[bool(has_jump)]) > scale:
-        return points[index] if 1 < index < count - 2 else survey.domain[axis, int(index > 1)]
-    return None
+    # A first step cannot tell data that rise at its very start from a jump.
+    u = _initial_lines(survey, axis, places, nodes[1] / 100)
+    ringing = _filtered(u, survival)
+    later = _initial_lines(survey, axis, places, nodes[-1])
+    later -= _filtered(later, 1 - np.exp(-eigenvalues * spread**2 / 2))
+    scale, bends = max(np.ptp(later), abs(later).max() / 20), abs(np.diff(u, 2)).max(0)
+    images = np.pad(u, ((0, 0), (2, 2)), "reflect", reflect_type="odd")
+    has_jump = jump_sizes(images, 1).max() > 0.08 * np.ptp(u)
+    slope = abs(np.diff(ringing)).max() / width * min(2 * spread, length)
+    excess = max(abs(ringing).max() / _IN_VALUE, slope / _IN_SLOPE[bool(has_jump)])
+    if not (excess > scale and (has_jump or bends.max() > 4 * bends.mean())):
+        return None
+    index = int(bends.argmax())
+    return places[{0: 0, len(bends) - 1: -1}.get(index, index + 1)]
 
 
-def _with_images(survey: Survey, axis: int, time: float) -> np.ndarray:
-    """(lines, 3 * points): the initial data, between their images in the walls at this time."""
-    points, edges = survey.outline.points[axis], survey.outline.edges[axis]
-    point, u = survey.lines(axis, points), np.zeros((1, len(points)))
+def _filtered(u: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """Each line less the chord between its ends, with each term of its sine series scaled."""
+    rest = u - np.linspace(u[:, 0], u[:, -1], u.shape[1], axis=1)
+    odd = np.concatenate([rest, -rest[:, -2:0:-1]], 1)
+    return np.fft.irfft(np.fft.rfft(odd) * gains)[:, : u.shape[1]]
+
+
+def _initial_lines(survey: Survey, axis: int, places: np.ndarray, time: float) -> np.ndarray:
+    """(lines, places): the initial data, with a wall's value at this time where it holds u."""
+    point, width = survey.lines(axis, places), places[1] - places[0]
+    u = np.zeros(np.broadcast_shapes(*(part.shape for part in point))[1:])
     for field in survey.equation.initial:
         if isinstance(field, Delta):
             assert not isinstance(field.amount, Function)  # Initial data have no time.
-            nearest = abs(points - known(field.at[axis])[:, None]).argmin(1)
-            u = u + np.bincount(nearest, known(field.amount), len(points)) / np.diff(edges)
+            nearest = 1 + abs(places[1:-1] - known(field.at[axis])[:, None]).argmin(1)
+            u += np.bincount(nearest, known(field.amount), len(places)) / width
         else:
-            u = u + survey.read(field, point)[0]
-    shared = int(points[0] == edges[0])  # A point on a wall is its own image.
-    images = [u[:, : len(points) - shared], u[:, shared:]]
+            u += survey.read(field, point)[0]
+    u[:, [0, -1]] = 2 * u[:, [1, -2]] - u[:, [2, -3]]
     for _, end, side in (wall for wall in survey.walls if wall.axis == axis):
-        first, second = (-1, -2) if end else (0, 1)
-        at_wall = survey.lines(axis, edges[[first]])
+        at_wall = survey.lines(axis, places[[-end]])
         a, b, value = (survey.read(f, at_wall, time)[0] for f in (side.a, side.b, side.value))
-        beyond = (edges[first] - points[first]) / (points[first] - points[second])
-        level = u[:, [first]] + beyond * (u[:, [first]] - u[:, [second]])
-        level = np.where(abs(a * (edges[second] - edges[first])) > abs(b), value / a, level)
-        images[end] = 2 * level - (u[:, ::-1][:, shared:] if end else u[:, shared:][:, ::-1])
-        u = np.where(shared & (points == points[first]), level, u)
-    low, high = images
-    if shared:
-        low = np.concatenate([2 * low[:, :1] - low[:, 1:2], low], 1)
-        high = np.concatenate([high, 2 * high[:, -1:] - high[:, -2:-1]], 1)
-    return np.concatenate(np.broadcast_arrays(low, u, high), 1)
+        u[:, [-end]] = np.where(abs(a * width) > abs(b), value / a, u[:, [-end]])
+    return u

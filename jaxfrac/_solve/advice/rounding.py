@@ -85,7 +85,7 @@ def hidden_accuracy(survey: Survey) -> Iterator[str]:
     space, nodes = survey.request.space, survey.timeline.nodes
     steps = 1 if nodes is None else len(nodes) - 1
     aims = {f"steps={steps}": steps**-2.0}
-    if survey.knows_grid:
+    if survey.knows_grid and not survey.outline.is_spectral:
         aims[repr(space)] = max(space._cells(survey.rank)) ** -float(space._accuracy_order)
     for request, accuracy in aims.items():
         if accuracy < 10 * epsilon():

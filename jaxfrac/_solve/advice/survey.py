@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from .values import scattered, values_of
 # Lines across each other axis, by the rank of the domain.
 _LINES = {2: 32, 3: 8}
 
+_Times = TypeVar("_Times", float, np.ndarray)
+
 
 class Wall(NamedTuple):
     axis: int
@@ -39,6 +41,8 @@ class Wall(NamedTuple):
 
 
 class Datum(NamedTuple):
+    """A field of the input, under the name by which a warning calls it."""
+
     name: str
     field: Field
     wall: Wall | None = None
@@ -96,9 +100,9 @@ class Survey:
         values = [self.typical(part) if part else 0.0 for part in self.equation.diffusion]
         return values * (self.rank // len(values))
 
-    def inertia(self, time: Any) -> Any:
+    def inertia(self, time: _Times) -> _Times:
         """How large the derivatives in time are, if u changes by one in this time."""
-        return sum(c * np.float_power(time, -order) for order, c in self.terms)
+        return np.sum([c * np.float_power(time, -order) for order, c in self.terms], 0)
 
     @property
     def mixing(self) -> float:
@@ -119,7 +123,7 @@ class Survey:
     def data(self) -> list[Datum]:
         """The fields of space and time, by the names that users know."""
         equation = self.equation
-        named: list[Any] = [
+        named: list[tuple[str, Field | None]] = [
             *(("the source", f) for f in equation.sources if not isinstance(f, Delta)),
             *(
                 ("the source", f)
@@ -130,10 +134,15 @@ class Survey:
             *(("the velocity", part) for part in equation.velocity),
             ("the reaction", equation.reaction),
         ]
+        data = [Datum(name, field) for name, field in named if field]
         for wall in self.walls:
-            named.append((f"the {wall.name} boundary value", wall.side.value, wall))
-            named += [(f"the {wall.name} Robin wall", f, wall) for f in (wall.side.a, wall.side.b)]
-        return [Datum(*entry) for entry in named if entry[1] is not None]
+            on_wall = {
+                "boundary value": [wall.side.value],
+                "Robin wall": [wall.side.a, wall.side.b],
+            }
+            for name, fields in on_wall.items():
+                data += [Datum(f"the {wall.name} {name}", field, wall) for field in fields if field]
+        return data
 
     @cached_property
     def formulas(self) -> list[tuple[Datum, Formula, tuple[str, ...]]]:
@@ -165,7 +174,10 @@ class Survey:
         return [(d, d.field, arguments) for d, arguments in data if isinstance(d.field, Formula)]
 
     def read(
-        self, field: Field | None, point: Sequence[Any], time: np.ndarray | float = 0.0
+        self,
+        field: Field | None,
+        point: Sequence[np.ndarray | float],
+        time: np.ndarray | float = 0.0,
     ) -> np.ndarray:
         """It keeps length one where it does not vary. An array is read at the nearest point."""
         if not isinstance(field, Table):

@@ -5,26 +5,25 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxfrac._core.numerics import epsilon, subdivided
-from jaxfrac._model.fields import Delta, Drift, Formula, Medium
+from jaxfrac._core.numerics import epsilon
+from jaxfrac._model.fields import Delta, Drift, Medium, Table
 from jaxfrac._model.geometry import GEOMETRIES
 from jaxfrac._model.media import AXES
 
 from .probability import is_visited
 from .survey import Survey, Wall, located
-from .values import finite, jump_sizes, landmarks
+from .values import finite, jump_sizes
 
 # A jump of this part of p, in a slab between two values, moves u by a quarter of as much.
 _JUMP = 0.11
 # Where the cell Peclet number changes by this much across a wall's cell, that wall's flux is off
 # by about half of it if a node on the wall imposes that flux. Other walls bear more.
 _STEEP_AT_NODE, _STEEP = 0.05, 0.45
-_RESISTANCE = 0.06  # The part of a line's resistance that the grid may miss.
 # Beyond this cell Peclet number no grid will resolve the diffusion, and only upwinding's error
 # counts. It may be this part of u, or this part of the variance that memory gives a front anyway.
 _PURE_ADVECTION, _SMEARED, _OF_VARIANCE = 100, 0.04, 0.15
-# Offsets from a landmark, as parts of the domain, that catch a layer of any width.
-_NEAR = np.outer([-1, 1], np.geomspace(1e-8, 1e-2, 100)).ravel()
+# Within this part of an element, a change of p counts as a jump.
+_OF_AN_ELEMENT = 64
 
 
 def rough_diffusion(survey: Survey) -> Iterator[str]:
@@ -35,6 +34,10 @@ def rough_diffusion(survey: Survey) -> Iterator[str]:
             continue
         parts = survey.parts(axis)
         places = survey.within_cells(axis, parts)
+        if survey.outline.is_spectral and isinstance(p, Table):
+            parts, places = 1, survey.outline.points[axis]
+        elif survey.outline.is_spectral:
+            parts, places = 2, survey.within_cells(axis, 2 * _OF_AN_ELEMENT)
         values = survey.on_lines(p, axis, places)
         if not (sizes := jump_sizes(values, parts)).size:
             continue
@@ -50,34 +53,11 @@ def rough_diffusion(survey: Survey) -> Iterator[str]:
                 f"The diffusion jumps, or is too steep for the grid, near {located(axis, place)}. "
                 "Without conservative=True the equation is p lap u, whose flux is not continuous "
                 "there, and adding -grad p to the velocity does not mend that. For layers, pass "
-                "conservative=True, leave -grad p out, and use FiniteVolume, with Piecewise for a "
-                "jump. If p lap u is what you meant, divide the equation by p, as a capacity."
+                "conservative=True, leave -grad p out, and use FiniteVolume or Elements, with "
+                "Piecewise for a jump. If p lap u is what you meant, divide the equation by p, as "
+                "a capacity."
             )
             return
-
-
-def thin_layers(survey: Survey) -> Iterator[str]:
-    """A barrier that lies between the places where a function is read does not hold u back."""
-    equation = survey.equation
-    for axis in range(survey.rank if equation.conservative else 0):
-        p = equation.diffusion_along(axis)
-        if not isinstance(p, Formula) or p.program.reads != {axis}:
-            continue
-        edges, (low, high) = survey.outline.edges[axis], survey.domain[axis]
-        parts = (8 if survey.rank == 1 else 2) if survey.outline.averages else 2
-        cuts = subdivided(edges, parts)
-        marks = landmarks(p, axis, low, high)[:, None] + (high - low) * _NEAR
-        finer = np.unique(np.clip(np.append(subdivided(cuts, 3), marks), cuts[1], cuts[-2]))
-        held, true = (
-            np.sum(np.diff(at) / survey.on_lines(p, axis, (at[1:] + at[:-1]) / 2))
-            for at in (cuts[1:-1], finer)
-        )
-        if abs(held - true) > _RESISTANCE * true > 0:
-            yield (
-                f"The grid does not resolve the diffusion along {AXES[axis]}: it misses the "
-                f"resistance of a thin layer by about {min(abs(held / true - 1), 9.99):.0%}. State "
-                "layers as Piecewise on FiniteVolume, which is exact, or refine the grid there."
-            )
 
 
 def unreachable_walls(survey: Survey) -> Iterator[str]:

@@ -91,6 +91,9 @@ class NodalReader(eqx.Module):
     def haar_coefficients(self, rows: Snapshot) -> Array | None:
         return None
 
+    def near_far_walls(self, u: ArrayLeaf, axis: int) -> list[tuple[ArrayLeaf, ArrayLeaf]]:
+        return []
+
     @property
     def follows_medium(self) -> bool:
         return False

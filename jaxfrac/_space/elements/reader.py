@@ -19,7 +19,7 @@ from jaxfrac._space.interface import LinearMap, LineErrors, Snapshot, Stencil
 from jaxfrac._space.roughness import between_walls
 from jaxfrac._space.sampling import gather, nonlinear_diffusion
 
-from .far_walls import integral_beyond
+from .far_walls import OUTER_PART, integral_beyond
 from .line import NORMALS, real_product
 from .mesh import ElementMesh, both_ends, broadcasting
 from .nodal import in_element, read_field
@@ -71,6 +71,18 @@ class ElementReader(eqx.Module):
 
     def haar_coefficients(self, rows: Snapshot) -> Array | None:
         return None
+
+    def near_far_walls(self, u: ArrayLeaf, axis: int) -> list[tuple[ArrayLeaf, ArrayLeaf]]:
+        """The way to a far wall starts at the finite end, or in the middle of a whole line."""
+        xp, is_far, found = u.__array_namespace__(), self.mesh.far_walls[axis], []
+        for end in np.flatnonzero(is_far):
+            edges, lines = xp.asarray(self.mesh.edges[axis]), xp.moveaxis(u, axis + 1, -1)
+            nodes = edges[:-1, None] + xp.diff(edges)[:, None] * self.mesh.element.nodes[None]
+            reach = OUTER_PART * (edges[-1] - edges[0]) / sum(is_far)
+            is_near = xp.broadcast_to(abs(nodes.ravel() - edges[-end]) <= reach, lines.shape)
+            departures = xp.where(is_near, abs(lines - lines[..., -end, None]), 0)
+            found.append((edges[-end], departures.max(-1, keepdims=True)))
+        return found
 
     @property
     def follows_medium(self) -> bool:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfrac._core.arguments import as_count
+from jaxfrac._core.arguments import as_count, known
 from jaxfrac._core.display import Specification
 from jaxfrac._core.numerics import subdivided
 from jaxfrac._core.status import Inspector, Status
@@ -95,10 +95,13 @@ class Elements(Specification):
             raise ValueError("a memory on the Laplacian needs walls; give this member a diffusion")
 
     def _outline(self, domain: np.ndarray) -> Outline:
-        """The edges follow the layers, so they are not known before the solve."""
-        rank = len(domain)
-        edges = [np.full(count + 1, np.nan) for count in self._cells(rank)]
-        return Outline(edges, [np.full(size, np.nan) for size in self._shape(rank)])
+        """With the edges as given, before any moves onto a layer."""
+        edges = Outline.of_equal_cells(domain, self._cells(len(domain))).edges
+        edges = [known(line).astype(float) for line in self.edges] if self.edges else edges
+        element, widths = reference(self.degree), [np.diff(line)[:, None] for line in edges]
+        pairs = zip(edges, widths, strict=True)
+        points = [(line[:-1, None] + own * element.nodes).ravel() for line, own in pairs]
+        return Outline(edges, points, weights=[(own * element.weights).ravel() for own in widths])
 
     def _discretise(self, equation: Equation, inspector: Inspector) -> ElementGrid:
         edges = list(placed_edges(self._cells(equation.rank), self.edges, equation, inspector))

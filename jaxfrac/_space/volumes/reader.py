@@ -151,6 +151,9 @@ class VolumeReader(eqx.Module):
     def haar_coefficients(self, rows: Snapshot) -> Array | None:
         return None
 
+    def near_far_walls(self, u: ArrayLeaf, axis: int) -> list[tuple[ArrayLeaf, ArrayLeaf]]:
+        return []
+
     @property
     def follows_medium(self) -> bool:
         transport = self.transport
