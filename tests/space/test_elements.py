@@ -54,6 +54,7 @@ def test_the_order_of_u_and_of_its_flux_exceeds_or_meets_the_degree():
     assert (np.log2(coarse / fine) > [3.8, 2.8]).all()
 
 
+@pytest.mark.sweep
 def test_initial_data_that_disagree_with_a_held_wall_cost_no_accuracy_later():
     rod = Rod(0.7, diffusion=0.1, velocity=0.5, initial=0.3, wall=1.0)
     solution = jf.solve(rod.problem(), jf.Adaptive(1.0, 1e-9), jf.Elements(8))
@@ -152,6 +153,7 @@ def test_widths_over_ten_decades_and_a_contrast_of_a_million_in_si_units(method)
     assert_close(read(solution, x, times), exact[:, 0], 3e-8)
 
 
+@pytest.mark.sweep
 def test_mass_is_conserved_to_rounding_in_a_sphere_with_a_flow():
     problem = jf.Problem(
         (0, 1), 0.6, diffusion=jf.Piecewise([0.3], [1.0, 0.01]), velocity=lambda r: -r,
@@ -164,6 +166,7 @@ def test_mass_is_conserved_to_rounding_in_a_sphere_with_a_flow():
     assert_close(mass, np.full(9, mass[0]), 1e-13)
 
 
+@pytest.mark.sweep
 def test_a_well_with_storage_over_five_decades_of_radius():
     radius, p, c, storage, rate = 0.1, 2.0, 1e-3, 0.05, 3.0
     walls = {"left": jf.Flux(rate, storage), "right": jf.Dirichlet()}

@@ -11,7 +11,6 @@ from scipy.integrate import quad
 import jaxfrac as jf
 
 TIME = jf.Laplace(1.0, 1e-8, t_first=0.1)
-sweep = pytest.mark.sweep
 
 
 def barker(n, r, t):
@@ -49,13 +48,12 @@ def test_barkers_solution_and_its_derivative_in_the_dimension(space, outer, rtol
     assert len(traces) == 1
 
 
-@pytest.mark.parametrize("inner", [0, pytest.param(0.1, marks=sweep)])
+@pytest.mark.sweep
+@pytest.mark.parametrize("inner", [0, 0.1])
 @pytest.mark.parametrize(
     "space", [jf.Elements(4), jf.FiniteVolume(16)], ids=["elements", "volumes"]
 )
-@pytest.mark.parametrize(
-    ("n", "name"), [(2, "cylindrical"), pytest.param(3, "spherical", marks=sweep)]
-)
+@pytest.mark.parametrize(("n", "name"), [(2, "cylindrical"), (3, "spherical")])
 def test_whole_dimensions_agree_with_their_names(n, name, space, inner):
     def readings(geometry):
         problem = jf.Problem(
@@ -74,9 +72,10 @@ def test_whole_dimensions_agree_with_their_names(n, name, space, inner):
     np.testing.assert_allclose(readings(n), readings(name), rtol=1e-9, atol=1e-11)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("space", "atol"),
-    [(jf.Elements(20), 1e-7), pytest.param(jf.FiniteVolume(1000), 1e-4, marks=sweep)],
+    [(jf.Elements(20), 1e-7), (jf.FiniteVolume(1000), 1e-4)],
     ids=["elements", "volumes"],
 )
 def test_a_gaussian_spreads_from_the_axis_and_keeps_its_mass(space, atol):
@@ -101,7 +100,7 @@ def test_a_point_on_the_axis_spreads_as_the_heat_kernel():
         np.testing.assert_allclose(solution(r, 1.0), exact, rtol=1e-6)
 
 
-@sweep
+@pytest.mark.sweep
 def test_the_element_on_the_axis_is_stable_in_many_dimensions():
     """A source in a held ball has the steady state (1 - r**2) / (2 n)."""
     for n in (0.2, 4.0, 6.4, 9.5):

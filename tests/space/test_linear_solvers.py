@@ -56,6 +56,7 @@ def test_block_elimination_inverts_the_operator_of_a_periodic_channel(order, tra
     assert_close(solvers.apply(operator, solution, transposed), rhs, 1e-10)
 
 
+@pytest.mark.sweep
 def test_a_varying_kernel_is_solved_rightly_whether_or_not_it_vanishes_at_lag_zero():
     def run(instant, **options):
         memory = jf.Memory(lambda x, y, lag: 30 * x * y * (lag + instant))
@@ -92,6 +93,7 @@ def layered(a, b, swap):
     return np.asarray(jf.solve(problem, TIME, jf.Haar((8, 16)[::step])).u)
 
 
+@pytest.mark.sweep
 @given(numbers, numbers)
 def test_solutions_are_linear_in_the_data_and_symmetric_in_x_and_y(a, b):
     one, zero, a, b = map(np.array, (1.0, 0.0, a + 3, b))
@@ -100,6 +102,7 @@ def test_solutions_are_linear_in_the_data_and_symmetric_in_x_and_y(a, b):
     assert_close(layered(a, b, swap=True), u.transpose(0, 2, 1), 1e-10)
 
 
+@pytest.mark.sweep
 @given(st.floats(0.1, 1), st.floats(1, 8), numbers)
 def test_solutions_linear_in_time_and_quadratic_in_space_are_exact(alpha, grading, a):
     sides = {"left": "dirichlet", "right": (1.0, 2.0), "bottom": "neumann", "top": "dirichlet"}

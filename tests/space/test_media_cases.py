@@ -21,6 +21,7 @@ def at_end(problem, t_end, space):
     return jf.solve(problem, jf.Graded(t_end, 64), space)
 
 
+@pytest.mark.sweep
 def test_a_layered_slab():
     problem = jf.Problem(
         (0, 1),
@@ -47,6 +48,7 @@ def test_a_density_in_a_potential(potential, width, peak):
     assert start == pytest.approx(1, 1e-6) and end == pytest.approx(start, 1e-12)
 
 
+@pytest.mark.sweep
 def test_the_drawdown_round_a_well():
     walls = {"left": jf.Neumann(1.5915), "right": jf.Dirichlet()}
     problem = jf.Problem(
@@ -66,6 +68,7 @@ def test_the_centre_of_a_bead(space):
     assert at_end(problem, 1.0, space)(0.0, 1.0) == pytest.approx(0.340915, 1e-3)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("initial", [gaussian(0.001), jf.Point(0.0)], ids=["narrow", "point"])
 def test_an_injection_far_narrower_than_a_cell(initial):
     problem = jf.Problem((-1, 1), 1.0, diffusion=0.1, initial=initial)
@@ -73,6 +76,7 @@ def test_an_injection_far_narrower_than_a_cell(initial):
     assert solution(0.0, 1.0) == pytest.approx(0.89198, 1e-3)
 
 
+@pytest.mark.sweep
 def test_the_derivative_in_the_width_of_a_step():
     def reading(width):
         step = jf.Piecewise([width], [1.0, 0.0])
@@ -82,6 +86,7 @@ def test_the_derivative_in_the_width_of_a_step():
     assert jax.jit(jax.jacfwd(reading))(0.3) == pytest.approx(1.01936, 1e-3)
 
 
+@pytest.mark.sweep
 def test_a_diffusion_for_each_axis():
     problem = jf.Problem(
         [(0, 1), (0, 2)], 0.5, diffusion=(0.1, 0.02), initial=lambda x, y: sine(x, y / 2)

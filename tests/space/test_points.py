@@ -5,6 +5,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from advice import assert_warns
 
 import jaxfrac as jf
@@ -35,6 +36,7 @@ def test_the_program_does_not_grow_with_the_points():
     assert size(60) < 1.02 * size(6)
 
 
+@pytest.mark.sweep
 def test_many_points_put_in_their_total():
     source, total = wells(60)
     start = [jf.Point(point.at, 0.25) for point in source]

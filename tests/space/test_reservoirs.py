@@ -58,12 +58,14 @@ def heated(storage, time, alpha=0.7):
     return jf.solve(jf.Problem((0, 1), alpha, boundary=walls), time, jf.FiniteVolume(20))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("storage", [0.0, 1e-100])
 def test_a_traced_storage_may_vanish(storage):
     solution = heated(jnp.array(storage), jf.Adaptive(1.0))
     np.testing.assert_allclose(solution.u[-1, 10], 0.204111, atol=1e-6)
 
 
+@pytest.mark.sweep
 def test_a_wall_without_storage_does_not_ring():
     traced, plain = (heated(zero, jf.Graded(1.0, 8), 1.0) for zero in (jnp.array(0.0), 0.0))
     np.testing.assert_allclose(traced(1.0, plain.t), plain(1.0, plain.t), atol=1e-13)

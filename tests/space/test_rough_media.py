@@ -20,6 +20,7 @@ def test_iterations_do_not_grow_with_the_grid_at_a_contrast_of_ten_thousand():
         assert 0 < fine <= coarse <= 12
 
 
+@pytest.mark.sweep
 def test_an_iteration_that_does_not_converge_fails_aloud(monkeypatch):
     monkeypatch.setattr(solvers, "_MOST_ITERATIONS", 1)
     problem = jf.Problem(SQUARE, 1.0, diffusion=lambda x, y: 1 + x * y, source=1.0)

@@ -32,6 +32,7 @@ def test_order_in_1d(method, sides, order):
     assert_order([max_error(jf.solve(problem, TIME, method(n)), exact) for n in (32, 64)], order)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("sides", "order"), [("dirichlet", 2), ("dirichlet", 4), (CHANNEL, 4)])
 def test_order_in_2d_at_the_grid_points_and_between_them(sides, order):
     def shape(x, y):
@@ -44,6 +45,7 @@ def test_order_in_2d_at_the_grid_points_and_between_them(sides, order):
     assert_order([np.abs(s(x, y, 0.77) - exact(x, y, 0.77)).max() for s in solutions], order)
 
 
+@pytest.mark.sweep
 def test_fourth_order_is_fifty_times_more_accurate_on_example_6():
     problem, exact = example_6(0.5, 0.3)
     # At t = 1 these steps leave only the error in space.
@@ -55,6 +57,7 @@ def test_fourth_order_is_fifty_times_more_accurate_on_example_6():
     assert second > 50 * fourth
 
 
+@pytest.mark.sweep
 def test_finite_differences_conserve_mass_between_no_flux_walls():
     problem = jf.Problem((0, 2), 0.4, initial=lambda x: 1.0 * (x < 0.7), boundary=jf.Neumann())
     solution = jf.solve(problem, jf.Graded(1.0, 40), jf.FiniteDifference(50))
@@ -63,6 +66,7 @@ def test_finite_differences_conserve_mass_between_no_flux_walls():
     assert_close(mass, np.full(41, mass[0]), 1e-14)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("order", [2, 4])
 def test_haar_conserves_mass_in_a_periodic_channel(order):
     sides = {

@@ -55,6 +55,7 @@ def test_pure_advection_reaches_the_outlet(conservative, zero, inlet):
         np.testing.assert_allclose(values, np.exp(-x / 2), rtol=2e-3)
 
 
+@pytest.mark.sweep
 def test_u_is_read_between_cells_where_a_varying_flow_is_upwinded():
     walls = {"left": jf.Dirichlet(1.0), "right": jf.Neumann()}
     fields = {"velocity": lambda x: 1 + x, "boundary": walls, "conservative": True}
@@ -111,6 +112,7 @@ TINY = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "kind", ["layers", *(pytest.param(k, marks=pytest.mark.sweep) for k in TINY if k != "layers")]
 )

@@ -158,12 +158,14 @@ def even(r):
 SMOOTH = {"p": (lambda r: 1 + r * r,), "q": (lambda r: 2 * jnp.sin(r),)}
 
 
+@pytest.mark.sweep
 def test_second_order_on_a_stretched_shell_with_storage_and_a_slope():
     domain, walls = [(0.5, 1.5)], {"left": "storage", "right": "slope"}
     case = manufactured(domain, even, walls, **SMOOTH, geometry="spherical", conservative=False)
     assert_order(largest_errors(*case, [stretched(domain, n) for n in (32, 64)]), 2)
 
 
+@pytest.mark.sweep
 def test_second_order_across_the_seam_of_a_periodic_axis():
     def wave(x):
         return jnp.sin(2 * jnp.pi * x + 1)
@@ -175,6 +177,7 @@ def test_second_order_across_the_seam_of_a_periodic_axis():
     assert_order(largest_errors(*case, [stretched(domain, n) for n in (32, 64)]), 2)
 
 
+@pytest.mark.sweep
 def test_second_order_in_an_anisotropic_cylinder_from_its_axis():
     domain = [(0.0, 1.0), (0.5, 1.5)]
     case = manufactured(
@@ -189,6 +192,7 @@ def test_second_order_in_an_anisotropic_cylinder_from_its_axis():
     assert_order(largest_errors(*case, spaces, margin=0.2), 2)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("space", "geometry", "wall"),
     [(jf.FiniteDifference, "spherical", "storage"), (jf.Haar, "cylindrical", "flux")],
@@ -210,6 +214,7 @@ def layered_slab(edge, x, s=4.0):
     return shoot(x) / shoot(1.0)
 
 
+@pytest.mark.sweep
 def test_second_order_beside_a_jump_wherever_it_lies_and_its_derivative():
     """One backward Euler step of 1/4 is that equation."""
     x, edges = np.linspace(0, 1, 801), 0.4 + np.linspace(0, 0.02, 17)
@@ -267,6 +272,7 @@ def test_a_point_source_has_its_greens_function_even_beside_a_held_wall():
         assert steady(at) == pytest.approx(3 * at * 0.2, rel=1e-10)
 
 
+@pytest.mark.sweep
 def test_a_plate_held_at_one_reads_one_in_its_corners():
     problem = jf.Problem([(0, 1), (0, 1)], 1.0, boundary=jf.Dirichlet(1.0))
     solution = jf.solve(problem, jf.Graded(1e-4, 2), jf.FiniteVolume(6))
