@@ -28,6 +28,7 @@ def test_an_iteration_that_does_not_converge_fails_aloud(monkeypatch):
         jf.solve(problem, jf.Graded(1.0, 2), jf.FiniteVolume(5))
 
 
+@pytest.mark.sweep
 def test_a_rough_well_runs_in_strict_float32_keeps_its_mass_and_exports_for_cuda():
     """What the casing and the ground hold together is what the source gave in 0.3 of a second."""
     measured = 100 ** np.random.default_rng(0).random((2, 4, 4))
