@@ -52,7 +52,7 @@ def as_array(name: str, value: object) -> ArrayLeaf:
             array = np.asarray(value)
     except (TypeError, ValueError):
         array = np.asarray(None)
-    if _holds_dates(array):
+    if holds_dates(array):
         raise TypeError(
             f"{name} holds dates or durations, which have no unit here. Convert them to numbers "
             "in the model's unit, counted from the start of the run, such as "
@@ -63,7 +63,7 @@ def as_array(name: str, value: object) -> ArrayLeaf:
     return array.astype(float) if isinstance(array, np.ndarray) else array
 
 
-def _holds_dates(array: ArrayLeaf) -> bool:
+def holds_dates(array: ArrayLeaf) -> bool:
     """NumPy counts a duration as an integer. Those of pandas derive from Python's own."""
     if array.dtype == object:
         kinds = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxfrac._core.aliases import ArrayLeaf, PointwiseFunction
+from jaxfrac._core.aliases import ArrayLeaf, PointwiseFunction, PyTree
 from jaxfrac._core.arguments import as_array, as_scalar, check, check_choice, is_traced
+from jaxfrac._core.dates import Clock, Origin, TimeUnit
 from jaxfrac._core.display import Specification
 from jaxfrac._core.status import Rule, Status, describe, finite
 
@@ -58,7 +59,11 @@ class Gridded(Specification):
 
     Args:
         values: An array with one axis for each coordinate given, in the order t, x, y, z.
+            Along t it may have gaps (NaN, None or masked), which are bridged linearly.
         x, y, z, t: Increasing coordinates. The field does not vary along those left out.
+        time_unit: `"s"`, `"min"`, `"h"` or `"d"`, if t holds dates or durations.
+        origin: The date at which t is zero; by default the earliest. Give the `Observations` the
+            same one.
 
     >>> inlet = Dirichlet(Gridded([0.0, 1.0, 0.8], t=[0.0, 2.0, 5.0]))
     """
@@ -76,8 +81,14 @@ class Gridded(Specification):
         x: ArrayLike | Sequence[ArrayLike] | None = None,
         y: ArrayLike | Sequence[ArrayLike] | None = None,
         z: ArrayLike | Sequence[ArrayLike] | None = None,
-        t: ArrayLike | Sequence[ArrayLike] | None = None,
+        t: ArrayLike | Sequence[object] | None = None,
+        time_unit: TimeUnit | None = None,
+        origin: Origin | None = None,
     ) -> None:
+        if t is not None:
+            values, t = _without_gaps(values, Clock(time_unit, origin).convert("Gridded's t", t))
+        elif time_unit is not None or origin is not None:
+            raise TypeError("time_unit and origin are for the dates in t, but Gridded has no t")
         self.values = as_array("Gridded's values", values)
         given = {
             name: as_increasing(f"Gridded's {name}", axis, Status.COORDINATES)
@@ -94,6 +105,29 @@ class Gridded(Specification):
                 f"({', '.join(given)}) have {shape}. Give one value for each point, with the axes "
                 "in the order t, x, y, z; an image indexed [y, x] needs transposing."
             )
+
+
+def _without_gaps(values: PyTree, t: PyTree) -> tuple[PyTree, PyTree]:
+    """A concrete series, with what is missing filled in. Bad input is left for the caller."""
+    if is_traced((values, t)) or np.iscomplexobj(t):
+        return values, t
+    try:
+        given = np.ma.asarray(np.asanyarray(values))
+        if given.dtype.kind not in "fiO":
+            return values, t
+        table, times = np.ma.filled(given.astype(float), np.nan), np.asarray(t, float)
+    except (TypeError, ValueError, RuntimeError):
+        return values, t
+    if times.ndim != 1 or table.shape[:1] != times.shape or not np.isnan(table).any():
+        return values, t
+    # An empty row of a spreadsheet has neither a time nor a value.
+    kept = ~(np.isnan(times) & np.isnan(table).reshape(len(times), -1).all(1))
+    table, times = np.ascontiguousarray(table[kept]), times[kept]
+    for series in table.reshape(len(times), -1).T if kept.any() else ():
+        if (is_gap := np.isnan(series)).all():
+            raise ValueError("Gridded's values are missing at every time, at one place or more")
+        series[is_gap] = np.interp(times[is_gap], times[~is_gap], series[~is_gap])
+    return table, times
 
 
 class Point(Specification):

@@ -67,7 +67,7 @@ def test_observations_do_not_change():
         ({"t": "time"}, TypeError, "t must hold real numbers, but it holds 'time'"),
         ({"u": [1j, 2]}, TypeError, "u must hold real numbers"),
         ({"t": pd.to_timedelta([1, 2], "h")}, TypeError, "t holds dates or durations"),
-        ({"t": pd.date_range("2020", periods=2, tz="UTC")}, TypeError, "t must hold real"),
+        ({"t": pd.date_range("2020", periods=2, tz="UTC")}, TypeError, "Pass time_unit"),
     ],
 )
 def test_bad_input_is_named(change, error, message):

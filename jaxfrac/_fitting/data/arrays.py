@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 
+from jaxfrac._core.dates import NEEDS_UNIT
 from jaxfrac._core.internals import is_tracer
 
 COORDINATES = ("t", "x", "y", "z")
@@ -21,10 +22,7 @@ def as_floats(name: str, value: object) -> np.ndarray:
     except ValueError:
         raise ValueError(f"{name} has rows of unequal length. Pad them with None.") from None
     if array.dtype.kind in "mM":
-        raise TypeError(
-            f"{name} holds dates or durations. Convert them to numbers in the model's unit, "
-            "such as (t - t0) / np.timedelta64(1, 'h')."
-        )
+        raise TypeError(f"{name} holds dates or durations, which only t may.")
     if array.dtype.kind in "OUSc":
         entries = [_as_float(name, entry) for entry in array.ravel().tolist()]
         return np.reshape(np.array(entries, dtype=float), array.shape)
@@ -39,6 +37,8 @@ def _as_float(name: str, entry: object) -> float:
         raise TypeError(
             f"{name} must hold real numbers, but it holds {entry!r}. Use None or NaN for a "
             "missing value, and Observations.from_csv to name the columns of a file."
+            + f" For dates or durations: {NEEDS_UNIT}."
+            * (name == "t")
         )
     return float(entry)
 

@@ -13,14 +13,13 @@ class Selection(NamedTuple):
     is_wide: bool  # u has a column for each sensor
 
 
-def select_columns(given: dict[str, object], columns: Sequence[str | None] | None) -> Selection:
+def select_columns(
+    given: dict[str, object], columns: Sequence[str | None] | None, has_dates: bool
+) -> Selection:
     """Check the arguments against each other, before the file is opened."""
     names = {key: found for key, value in given.items() if (found := _as_names(key, value))}
     if "u" not in names:
-        raise TypeError(
-            "u must be the name of a column, or a list of names with one for each sensor, "
-            f"not {given['u']!r}."
-        )
+        raise TypeError(f"u must be the name of a column, or a list of names, not {given['u']!r}.")
     numbers = {key: value for key, value in given.items() if key not in names and value is not None}
     counts = {key: len(found) for key, found in names.items()}
     labels = None
@@ -29,6 +28,10 @@ def select_columns(given: dict[str, object], columns: Sequence[str | None] | Non
         names |= {key: [key] for key, value in given.items() if value is None and key in labels}
         _check_labels(labels, names, set(numbers))
         counts = {key: sum(map(labels.count, found)) for key, found in names.items()}
+    if has_dates and "t" not in names:
+        raise TypeError("time_unit is for a column of dates or durations, but t names no column.")
+    if has_dates and counts["t"] == 2:  # A date, and a time of day.
+        counts["t"] = 1
     is_wide = counts["u"] > 1 or not isinstance(given["u"], str)
     for key in counts | numbers:
         shape = (counts[key],) if key in counts else np.asarray(numbers[key]).shape

@@ -22,6 +22,14 @@ class Header(NamedTuple):
     separator: str
     names: list[str]
 
+    def position(self, name: str) -> int:
+        if len(found := matches(self.names, name)) > 1:
+            raise ValueError(
+                f"line {self.row + 1} has {len(found)} columns that match {name!r}: "
+                f"{[self.names[i] for i in found]}. Give them different names, or pass columns=."
+            )
+        return found[0]
+
 
 def is_comment(line: str) -> bool:
     return _COMMENT.match(line) is not None
@@ -35,37 +43,27 @@ def find_headers(lines: list[str], wanted: list[str], in_full: bool = False) -> 
     Unless `in_full`, a wanted name may lack its unit.
     """
     words = {word for name in wanted for word in re.findall(r"\w+", _plain(name))}
-    matches = [
+    found = [
         header
         for row, line in enumerate(lines)
         if all(map(_plain(line).__contains__, words))
         for header in _splittings(row, line)
-        if all(_matches(header.names, name, in_full) for name in wanted)
+        if all(matches(header.names, name, in_full) for name in wanted)
     ]
-    if not matches:
+    if not found:
         return []
 
     def doubt(header: Header) -> tuple[bool, bool]:
         return is_comment(lines[header.row]), header.separator == SPACES
 
-    least = min(map(doubt, matches))
-    best, *later = (header for header in matches if doubt(header) == least)
+    least = min(map(doubt, found))
+    best, *later = (header for header in found if doubt(header) == least)
     for header in later:
         if any(map(_has_number, lines[best.row + 1 : header.row])):
             break
         if header.row > best.row:
             best = header
-    return [best, *(header for header in matches if header.row == best.row and header != best)]
-
-
-def position(header: Header, name: str) -> int:
-    matches = _matches(header.names, name)
-    if len(matches) > 1:
-        raise ValueError(
-            f"line {header.row + 1} has {len(matches)} columns that match {name!r}: "
-            f"{[header.names[i] for i in matches]}. Give them different names, or pass columns=."
-        )
-    return matches[0]
+    return [best, *(header for header in found if header.row == best.row and header != best)]
 
 
 def explain_absence(lines: list[str], wanted: Mapping[str, Sequence[str]]) -> str:
@@ -77,7 +75,7 @@ def explain_absence(lines: list[str], wanted: Mapping[str, Sequence[str]]) -> st
 
     def absent(header: Header) -> list[str]:
         pairs = ((key, name) for key, names in wanted.items() for name in names)
-        return [f"{key}={name!r}" for key, name in pairs if not _matches(header.names, name)]
+        return [f"{key}={name!r}" for key, name in pairs if not matches(header.names, name)]
 
     def likeness(header: Header) -> tuple[int, ...]:
         is_text = not any(map(looks_numeric, header.names))
@@ -105,15 +103,11 @@ def split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def bare_name(name: str) -> str:
-    """Without its unit, or the comment's mark that a spreadsheet keeps in the first cell."""
-    return _UNIT.sub("", _plain(name)).lstrip("# ")
-
-
-def _matches(names: list[str], name: str, in_full: bool = False) -> list[int]:
+def matches(names: list[str], name: str, in_full: bool = False) -> list[int]:
     """An exact match wins, so that `t` and `T` can both be columns. A unit may be left off."""
     plain = _plain(name)
-    bare = [] if in_full or not plain else list(map(bare_name, names))
+    # A spreadsheet keeps a comment's mark in the first cell.
+    bare = [_UNIT.sub("", _plain(found)).lstrip("# ") for found in names if plain and not in_full]
     return (
         [i for i, found in enumerate(names) if found == name.strip()]
         or [i for i, found in enumerate(names) if _plain(found) == plain]
@@ -133,17 +127,13 @@ def _splittings(row: int, line: str) -> list[Header]:
     headers = []
     for text in texts:
         headers += [Header(row, separator, split(text, separator)) for separator in SEPARATORS]
-        headers.append(Header(row, SPACES, _split_at_spaces(text)))
+        # Unlike `split`, this keeps a no-break space within a name.
+        cells = csv.reader([text.replace("\t", " ").strip()], delimiter=" ", skipinitialspace=True)
+        headers.append(Header(row, SPACES, [cell.strip() for cell in next(cells, [])]))
         # In aligned columns, a name may hold single spaces. So may a name with its unit.
         headers.append(Header(row, SPACES, re.split(r"\s{2,}", text.strip())))
         headers.append(Header(row, SPACES, re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]])?", text)))
     return headers
-
-
-def _split_at_spaces(text: str) -> list[str]:
-    """A no-break space stays within a name."""
-    cells = csv.reader([text.replace("\t", " ").strip()], delimiter=" ", skipinitialspace=True)
-    return [cell.strip() for cell in next(cells, [])]
 
 
 def _words(line: str) -> list[str]:

@@ -4,16 +4,9 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from .csv_header import (
-    SEPARATORS,
-    SPACES,
-    Header,
-    bare_name,
-    find_headers,
-    is_comment,
-    position,
-    split,
-)
+from jaxfrac._core.dates import looks_like_time
+
+from .csv_header import SEPARATORS, SPACES, Header, find_headers, is_comment, matches, split
 from .csv_numbers import is_missing, looks_numeric, tidy
 
 Wanted = Mapping[str, Sequence[str]]  # the names of the columns for each of t, x, u and so on
@@ -45,7 +38,7 @@ def from_header(lines: list[str], wanted: Wanted) -> Layout | None:
         return None
 
     def layout_of(header: Header) -> Layout:
-        positions = {key: [position(header, name) for name in wanted[key]] for key in wanted}
+        positions = {key: [header.position(name) for name in wanted[key]] for key in wanted}
         return Layout(header.row + 1, header.separator, header.names, positions)
 
     def suits(header: Header) -> bool:
@@ -71,7 +64,6 @@ def from_columns(lines: list[str], wanted: Wanted, columns: Sequence[str]) -> La
     }
     layout = Layout(0, SPACES, list(columns), positions)
     _check_against_header(lines, layout)
-    _check_time_column(lines, layout)
     sample = _sample(lines)
 
     def numbers(separator: str) -> int:
@@ -85,24 +77,16 @@ def from_columns(lines: list[str], wanted: Wanted, columns: Sequence[str]) -> La
 
 def _check_against_header(lines: list[str], layout: Layout) -> None:
     names = [layout.names[i] for i in layout.wanted]
-    if len(set(names)) < len(names):
-        return
-    for header in find_headers(lines, names)[:1]:
+    for header in find_headers(lines, names)[:1] if len(set(names)) == len(names) else ():
         comparable = len(header.names) == len(layout.names) and set(names) <= set(header.names)
         if comparable and [header.names.index(name) for name in names] != layout.wanted:
             raise ValueError(
                 f"line {header.row + 1} names the columns {header.names}, in another order "
                 f"than columns={layout.names}. Leave columns out, and choose them by name."
             )
-
-
-def _check_time_column(lines: list[str], layout: Layout) -> None:
-    """Refuse to take a column that the file calls time for u, and another for t."""
-    for header in find_headers(lines, ["time"]):
-        if len(header.names) != len(layout.names) or "t" not in layout.positions:
-            continue
-        times = [i for i, name in enumerate(header.names) if bare_name(name) == "time"]
-        if times and set(times) <= set(layout.positions["u"]):
+    for header in find_headers(lines, ["time"]) if "t" in layout.positions else ():
+        times = [i for i, name in enumerate(header.names) if matches([name], "time")]
+        if len(header.names) == len(layout.names) and set(times) <= set(layout.positions["u"]):
             raise ValueError(
                 f"line {header.row + 1} has {header.names[times[0]]!r} above column "
                 f"{times[0] + 1}, which columns={layout.names} takes for u. Correct their order, "
@@ -112,7 +96,7 @@ def _check_time_column(lines: list[str], layout: Layout) -> None:
 
 def _sample(lines: list[str]) -> list[str]:
     rows = (line for line in lines if re.search(r"\d", line) and not is_comment(line))
-    return [line for line, _ in zip(rows, range(_SAMPLED_ROWS), strict=False)]
+    return list(rows)[:_SAMPLED_ROWS]
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -121,17 +105,15 @@ def _cells(line: str, separator: str) -> list[str]:
 
 def _is_missplit(row: list[str]) -> bool:
     """Whether a cell holds several numbers, or a number and the comma after it."""
-    for cell in row:
-        parts = re.split(r"[\s;|]+", cell)
-        if (len(parts) > 1 and all(map(looks_numeric, parts))) or re.fullmatch(r"[\d.+-]*,", cell):
-            return True
-    return False
+    several = (parts for cell in row if len(parts := re.split(r"[\s;|]+", cell)) > 1)
+    has_comma = any(re.fullmatch(r"[\d.+-]*,", cell) for cell in row)
+    return has_comma or any(all(map(looks_numeric, parts)) for parts in several)
 
 
 def _values(row: list[str], layout: Layout) -> list[str] | None:
     """The wanted cells, if they could be a measurement."""
     cells = [row[i] for i in layout.wanted if i < len(row)]
-    sound = all(looks_numeric(cell) or is_missing(cell) for cell in cells)
+    sound = all(looks_numeric(cell) or is_missing(cell) or looks_like_time(cell) for cell in cells)
     return cells if sound and len(cells) == len(layout.wanted) and any(cells) else None
 
 

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from jaxfrac._core.dates import NEEDS_UNIT, looks_like_time
+
 _MISSING = {"", "-", "--", "\u2013", "\u2014", ".", "?", "na", "n/a", "n.a.", "#n/a", "#nv"}
 _MISSING |= {"<na>", "nan", "-nan", "null", "none", "missing"}
 MISSING_SPELLINGS = sorted({"NaN", *_MISSING, *map(str.upper, _MISSING), *map(str.title, _MISSING)})
@@ -12,7 +14,6 @@ _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,]*|[.,]\d+)([eE][-+\u2212]?\d+)?")
 _AMBIGUOUS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _SPACED = re.compile(r"[-+\u2212]?\d{1,3}([\u00a0\u2009\u202f]\d{3})+([.,]\d*)?")
 _PLAIN = {mark: re.compile(rf"-?\d+([{mark}]\d*)?") for mark in ".,"}
-_OTHER_MARK = {".": ",", ",": "."}
 
 
 class Cell(NamedTuple):
@@ -71,13 +72,14 @@ def parse(cell: Cell, decimal: str) -> float:
         return float(cell.text.replace(decimal, "."))
     if is_missing(cell.text):
         return float("nan")
+    if looks_like_time(cell.text):
+        raise ValueError(f"{cell}, which is not a finite number. For times as t: {NEEDS_UNIT}.")
     if not looks_numeric(cell.text):
         raise ValueError(
             f"{cell}, which is not a finite number. Correct it, empty the cell to leave that "
             "measurement out, or start the line with '# ' to skip it."
         )
-    grouping = _OTHER_MARK[decimal]
-    text = cell.text.replace("\u2212", "-")
+    grouping, text = "," if decimal == "." else ".", cell.text.replace("\u2212", "-")
     whole = rf"(\d*|[1-9]\d{{0,2}}([{grouping}]\d{{3}})+)"
     if not re.fullmatch(rf"[-+]?{whole}([{decimal}]\d*)?([eE].*)?", text):
         raise ValueError(

@@ -35,7 +35,7 @@ class Rows:
         if not body.isascii():
             body = _with_plain_blanks(body, layout.separator)
         data = _split_with_plain_quotes(body, layout) if '"' in body else _split(body, layout)
-        self._data, lines = (data, None) if data else _split_with_any_quotes(body, layout)
+        self._data, at = (data, None) if data else _split_with_any_quotes(body, layout)
         codes = np.frombuffer(self._data, np.uint8)
         ends = np.flatnonzero((codes == _UNIT) | (codes == _NEWLINE)) + 1
         starts = np.append(0, ends[:-1])
@@ -45,23 +45,12 @@ class Rows:
         extents = np.maximum.accumulate(filled * np.arange(1, len(ends) + 1))[last] - first
         self._records = np.flatnonzero(extents > 0)
         self._offsets = np.append(starts[first], len(codes))
-        self._all_counts, self._all_extents = last - first + 1, extents
-        self._all_lines = layout.header_line + 1 + np.arange(len(last)) if lines is None else lines
+        self._width = int((last - first).max()) + 1
+        self.counts, self.extents = (last - first + 1)[self._records], extents[self._records]
+        self.lines = self._records + 1 + layout.header_line if at is None else at[self._records]
 
     def __len__(self) -> int:
         return len(self._records)
-
-    @property
-    def lines(self) -> np.ndarray:
-        return self._all_lines[self._records]
-
-    @property
-    def counts(self) -> np.ndarray:
-        return self._all_counts[self._records]
-
-    @property
-    def extents(self) -> np.ndarray:
-        return self._all_extents[self._records]
 
     def has(self, character: str) -> bool:
         return self._data.find(character.encode(), self._offsets[self._records[0]]) >= 0
@@ -71,7 +60,8 @@ class Rows:
         return [tidy(cell) for cell in self._data[start : end - 1].decode().split(_DELIMITER)]
 
     def drop(self, indices: int | Sequence[int]) -> None:
-        self._records = np.delete(self._records, indices)
+        parts = self._records, self.lines, self.counts, self.extents
+        self._records, self.lines, self.counts, self.extents = np.delete(parts, indices, axis=1)
 
     def texts(self, positions: Sequence[int]) -> dict[int, list[str]]:
         table = self._read(positions, dtype=object, na_filter=False)
@@ -90,7 +80,7 @@ class Rows:
         }
 
     def _read(self, positions: Sequence[int], **options: object) -> dict[int, np.ndarray]:
-        start, width = self._records[0], max(self._all_counts.max(), max(positions) + 1)
+        start, width = self._records[0], max(self._width, max(positions) + 1)
         header = _DELIMITER.join(map(str, range(width))).encode() + b"\n"
         table = require("pandas", "data").read_csv(
             io.BytesIO(header + self._data[self._offsets[start] :]),

@@ -3,12 +3,14 @@
 import csv
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
+from jaxfrac._core.dates import Clock
+
+from .csv_arguments import Selection
 from .csv_header import SPACES, explain_absence
 from .csv_layout import Layout, Wanted, from_columns, from_header
 from .csv_numbers import Cell, detect_decimal, is_missing, looks_numeric, parse, proven_marks
@@ -18,46 +20,67 @@ from .csv_text import decodings
 _SEARCHED_LINES = 1000
 _SAMPLED_ROWS = 100
 _STARTS_LIKE_A_VALUE = re.compile(r"(?!1/\D)[-+\u2212<>~=.,\s]*(\d|#|inf)", re.IGNORECASE)
-
-
-class Columns(NamedTuple):
-    values: dict[str, np.ndarray]  # of shape (rows, columns), with NaN where one is missing
-    lines: np.ndarray  # of each row
+# A blank between a date and its time, or before that time's AM, PM or offset.
+_WITHIN_A_DATE = re.compile(
+    r"([-/.]\w{1,3}[-/.]\d{1,4}) +(?=\d\d?:\d\d)|(:\d\d) (?=[AP]M\b|[-+]\d\d:\d\d)"
+)
 
 
 def read_table(
     path: str | os.PathLike[str],
-    wanted: Wanted,
-    columns: Sequence[str] | None,
+    selection: Selection,
     decimal: str | None,
     encoding: str | None,
-) -> Columns:
-    """For each key of `wanted`, the columns of those names, in the header or in `columns`."""
+    clock: Clock,
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """For each of t, u and so on, its columns side by side; and the line of each row."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-    content = Path(path).expanduser().read_bytes()
+    content, (wanted, _, columns, _) = Path(path).expanduser().read_bytes(), selection
     try:
-        text, layout = _locate_table(content, wanted, columns, encoding)
-        below = text.split("\n", layout.header_line)[layout.header_line :]
-        rows = Rows("".join(below), layout)
+        joins = clock.unit is not None and len(wanted["t"]) == 1 and (columns or []).count("t") < 2
+        text, layout = _locate_table(content, wanted, columns, encoding, joins)
+        rows = Rows("".join(text.split("\n", layout.header_line)[layout.header_line :]), layout)
         _drop_headings(rows, layout)
         if columns:
             _check_column_count(rows, layout, decimal)
         _check_widths(rows, layout)
-        numbers = _numbers(rows, layout, decimal)
+        values = {"t": _times(rows, layout, clock)} if clock.unit else {}
+        rest = {key: found for key, found in layout.positions.items() if key not in values}
+        numbers = _numbers(rows, layout._replace(positions=rest), decimal)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
-    values = {k: np.column_stack([numbers[i] for i in v]) for k, v in layout.positions.items()}
-    return Columns(values, rows.lines)
+    values |= {key: np.column_stack([numbers[i] for i in found]) for key, found in rest.items()}
+    return values, rows.lines
+
+
+def _times(rows: Rows, layout: Layout, clock: Clock) -> np.ndarray:
+    columns = rows.texts(layout.positions["t"])
+    texts = np.column_stack([columns[i] for i in layout.positions["t"]]).astype(object)
+    texts[np.vectorize(is_missing)(texts)] = ""
+    if texts.shape[1] == 2 and all(re.match(r"\d+:|$", cell) for cell in texts[:, 1]):
+        texts = np.where((texts == "").any(1), "", texts[:, 0] + " " + texts[:, 1])[:, None]
+    elif texts.shape[1] not in (1, len(layout.positions["u"])):
+        raise ValueError(
+            "t must name one column, one for each sensor, or a date and a time of day."
+        )
+    elif not any(":" in cell for cell in texts[:, 0]):
+        for name, cell in zip(layout.names, rows.row(0), strict=False):
+            if re.fullmatch(r"\d\d?:\d\d(:[\d.,]+)?([ ~][AP]M)?", cell):
+                date = layout.names[layout.positions["t"][0]]
+                raise ValueError(f"{name!r} holds the time of day. Pass t={[date, name]}.")
+    texts = np.char.replace(texts.astype(str), "~", " ")
+    return clock.elapsed(texts, lambda index: f"line {rows.lines[index // texts.shape[1]]} has")
 
 
 def _locate_table(
-    content: bytes, wanted: Wanted, columns: Sequence[str] | None, encoding: str | None
+    content: bytes, wanted: Wanted, columns: Sequence[str] | None, encoding: str | None, joins: bool
 ) -> tuple[str, Layout]:
     def head(text: str) -> list[str]:
         return text.split("\n", _SEARCHED_LINES)[:_SEARCHED_LINES]
 
     for text in decodings(content, encoding):
+        text = _WITHIN_A_DATE.sub(r"\1\2~", text) if joins else text
         if columns:
             return text, from_columns(head(text), wanted, columns)
         if layout := from_header(head(text), wanted):
@@ -151,7 +174,8 @@ def _numbers(rows: Rows, layout: Layout, decimal: str | None) -> dict[int, np.nd
     if not mark or (not decimal and any(other in c.text for i in rest for c in columns[i])):
         numbers, columns = {}, _labelled(rows, layout, layout.wanted)
         everything = [cell for column in columns.values() for cell in column]
-        mark = detect_decimal(everything, _all_texts(rows), layout.separator)
+        table = (text for part in rows.texts(range(rows.counts.max())).values() for text in part)
+        mark = detect_decimal(everything, table, layout.separator)
     return numbers | {i: np.array([parse(cell, mark) for cell in columns[i]]) for i in columns}
 
 
@@ -161,11 +185,6 @@ def _labelled(rows: Rows, layout: Layout, positions: list[int]) -> dict[int, lis
         i: [Cell(line, layout.names[i], text) for line, text in zip(lines, texts, strict=True)]
         for i, texts in rows.texts(positions).items()
     }
-
-
-def _all_texts(rows: Rows) -> Iterator[str]:
-    for texts in rows.texts(range(rows.counts.max())).values():
-        yield from texts
 
 
 def _evident_decimal(rows: Rows, layout: Layout) -> str | None:

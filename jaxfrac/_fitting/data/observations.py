@@ -9,6 +9,8 @@ from typing import Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxfrac._core.dates import Clock, Origin, TimeUnit
+
 from .arrays import COORDINATES, as_floats, broadcast, warn_of_shared_axis
 from .csv_arguments import select_columns
 from .csv_table import read_table
@@ -31,13 +33,16 @@ class Observations:
     missing entry (NaN, None, masked) is left out. A likely code for one, such as -999, warns.
 
     Args:
-        t: Times.
+        t: Times: numbers or, with `time_unit`, dates or durations.
         x: Positions.
         y: Second coordinates, for a 2D or 3D problem.
         u: Measured values, one for each point.
         sigma: Standard deviations of `u`. Without them, `fit` estimates one noise level for all
             points from the residuals.
         z: Third coordinates, for a 3D problem.
+        time_unit: `"s"`, `"min"`, `"h"` or `"d"`. Dates and durations become numbers of it.
+        origin: The date at which t is zero, such as `"2024-03-01 08:00"`. By default it is the
+            earliest date, and durations count from zero.
 
     Attributes:
         t, x, y, z, u, sigma: Read-only NumPy arrays of shape `(len(observations),)`, or None.
@@ -63,14 +68,17 @@ class Observations:
     def __init__(
         self,
         *,
-        t: Measured,
+        t: Measured | Origin | Sequence[Origin | None],
         x: Measured,
         y: Measured | None = None,
         u: Measured,
         sigma: Measured | None = None,
         z: Measured | None = None,
+        time_unit: TimeUnit | None = None,
+        origin: Origin | None = None,
     ) -> None:
-        self._store({"t": t, "x": x, "y": y, "z": z, "u": u, "sigma": sigma})
+        times = Clock(time_unit, origin).convert("t", t)
+        self._store({"t": times, "x": x, "y": y, "z": z, "u": u, "sigma": sigma})
 
     @classmethod
     def from_csv(
@@ -86,6 +94,9 @@ class Observations:
         encoding: str | None = None,
         z: Column | None = None,
         columns: Sequence[str | None] | None = None,
+        time_unit: TimeUnit | None = None,
+        origin: Origin | None = None,
+        date_format: str | None = None,
     ) -> Self:
         """Read a text table. Needs the `data` extra.
 
@@ -102,6 +113,9 @@ class Observations:
             encoding: A codec's name, for a file whose encoding is not detected.
             columns: A name for each column in order, for a file without a usable header. None
                 skips a column, and `"u"` may repeat, once for each sensor.
+            time_unit, origin: As for `Observations`, if t's column holds dates or durations. For
+                a date and a time of day in two columns, `t` is a list of both names.
+            date_format: A pattern such as `"%d/%m/%Y %H:%M"`, where the dates leave theirs open.
 
         Example:
             `Observations.from_csv("outlet.csv", t="hours", x=0.3, u="concentration")`
@@ -109,8 +123,10 @@ class Observations:
             `Observations.from_csv("wells.txt", columns=("t", "u", "u"), x=[30, 90])`
         """
         given: dict[str, object] = {"t": t, "x": x, "y": y, "z": z, "u": u, "sigma": sigma}
-        selection = select_columns(given, columns)
-        values, lines = read_table(path, selection.names, selection.columns, decimal, encoding)
+        clock = Clock(time_unit, origin, date_format)
+        clock.check()
+        selection = select_columns(given, columns, has_dates=time_unit is not None)
+        values, lines = read_table(path, selection, decimal, encoding, clock)
         if not selection.is_wide:
             values = {key: column[:, 0] for key, column in values.items()}
         observations = cls.__new__(cls)
