@@ -9,6 +9,8 @@ inversion, so the solver's error counts against the intervals. Needs mpmath.
 
 The second tries each kind of awkward noise, without and with the option that is meant for it. Its
 model is a stretched exponential in closed form, read at 150 times. Fits start from the truth.
+
+The third fits that model to two experiments, whose noise is correlated and differs 25-fold.
 """
 
 import jax
@@ -147,6 +149,31 @@ def compare_noises(data_sets=400):
             print(f"{label:27}{', '.join(chosen.values()) or 'default':18}{row}")
 
 
+def two_experiments(data_sets=400, seed=0):
+    """The share of intervals that cover each parameter, and two predictions."""
+    rng, designs = np.random.default_rng(seed), {"fine": (EVEN[:60], 0.2), "rough": (UNEVEN, 5.0)}
+
+    def model(params):
+        return dict.fromkeys(designs, relaxation(params))
+
+    def reported(params):
+        return params | {f"u({t})": relaxation(params)(0, t) for t in (1.0, 8.0)}
+
+    truth, covered = reported(RELAXATION), []
+    for _ in range(data_sets):
+        data = {
+            name: jf.Observations(
+                t=t, x=0, u=relaxation(RELAXATION, np)(0, t) + size * correlated(rng, t, 0)
+            )
+            for name, (t, size) in designs.items()
+        }
+        result = jf.fit(model, RELAXATION, data, noise="correlated", progress=False)
+        value, stderr = result.predict(reported)
+        covered.append([abs(value[k] - truth[k]) <= 1.96 * stderr[k] for k in truth])
+    return dict(zip(truth, np.mean(covered, axis=0).tolist(), strict=True))
+
+
 if __name__ == "__main__":
     main()
     compare_noises()
+    print("\nTwo experiments, 400 synthetic data sets:", two_experiments())

@@ -11,6 +11,7 @@ from jaxfrac._core.aliases import PyTree
 from jaxfrac._core.arguments import check_choice
 
 from . import arguments
+from .data.experiments import Data, experiments_of
 from .data.observations import Observations
 from .noise.misfit import Misfit
 from .report.assessment import Assessment
@@ -19,7 +20,7 @@ from .report.result import FitResult
 from .resolution.levels import Level
 from .resolution.review import review_fit
 from .search.bounds import make_box
-from .search.compiled import Model, Penalty
+from .search.compiled import Model, Penalty, Study
 from .search.diagnosis import explain_failed_start
 from .search.minimiser import Minimiser, progress_bar
 from .search.objective import FailedStart, Objective
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 def fit(
     model: Model,
     start: PyTree,
-    observations: Observations,
+    observations: Data,
     *,
     bounds: PyTree = None,
     optimizer: "optax.GradientTransformation | None" = None,
@@ -50,6 +51,10 @@ def fit(
 ) -> FitResult:
     """Find the parameters that minimise `sum(((prediction - u) / sigma)^2) + penalty(params)`.
 
+    The model may call `solve(problem, t_end)`, with no grid. Each such solve is planned for the
+    times at which it is read, at the start and again as the estimates move, and is refined until
+    the solver's error is below a fifth of the standard errors.
+
     A trial step at which the model fails is rejected. A fit that does not converge warns, and
     returns its best point with `converged=False`. Warnings of the model's solves at the estimates
     are given once, and kept in `cautions`. A later fit of the same model to data of the same shape
@@ -58,11 +63,14 @@ def fit(
     Args:
         model: A function of the parameters, written with JAX. It returns a `Solution` (or any
             function of `x[, y, z], t`), or an array with one prediction for each observation.
+            For several experiments, it returns a dict of those, or the solution of a `System`.
         start: The first guess, as any pytree. Its numbers and arrays, integers too, are fitted.
             Other leaves, such as a network's activation, are held fixed.
-        observations: The measurements.
+        observations: The measurements, or a dict of them by the names that the model uses. Each
+            experiment then has its own size and correlation of noise.
         bounds: Pairs `(low, high)` arranged like `start`, with None for no limit. A dict need
-            name only the bounded parameters, and a pair covers everything below it.
+            name only the bounded parameters, and a pair covers everything below it. Equal bounds
+            hold a parameter there.
         optimizer: An optax optimiser. It sees each parameter in units of its starting size. The
             default is Levenberg-Marquardt, or L-BFGS with a penalty or more than 50 parameters.
         penalty: A function of the parameters that returns one number, for regularisation.
@@ -104,25 +112,25 @@ def fit(
     tree, vector = flatten(start)
     dtype = np.dtype(jnp.result_type(float))
     box = make_box(bounds, tree, vector, dtype)
-    if scale == "log":
-        arguments.check_positive(observations)
+    data = observations if isinstance(observations, Observations) else dict(observations)
+    experiments = experiments_of(data)
+    for experiment in experiments if scale == "log" else ():
+        arguments.check_positive(experiment)
     if noise == "correlated":
-        arguments.check_series(observations)
+        arguments.check_series(experiments)
     if starts > 1:
         arguments.check_finite(box, tree, starts)
 
     try:
-        level = Level(model, penalty, tree, observations)
+        level = Level.at_start(Study(model, penalty, tree, experiments, box.held), box.clip(vector))
     except jax.errors.JAXTypeError as error:
         error.add_note(
             "fit differentiates the model with respect to every number in start. Write it with "
             "jax.numpy, not NumPy, math or if, and keep sizes such as steps out of start."
         )
         raise
-    misfit, penalised = Misfit.of(observations, scale == "log"), penalty is not None
-    objective = Objective(
-        level.compiled, observations, misfit, penalised, tree, box, box.clip(vector), dtype
-    )
+    misfit, penalised = Misfit.of(data, scale == "log"), penalty is not None
+    objective = Objective(level, data, misfit, penalised, tree, box, box.clip(vector), dtype)
     with progress_bar(progress) as report:
         minimiser = Minimiser(optimizer, max_steps, report)
         estimator = Estimator(minimiser, loss == "huber", noise == "correlated")
@@ -130,9 +138,9 @@ def fit(
             with level.collecting_warnings():
                 estimates = from_each_start(estimator, objective, starts)
         except FailedStart:
-            explain_failed_start(model, penalty, objective)
+            explain_failed_start(objective)
         assessment = Assessment(estimates[0])
-        review = review_fit(assessment, level, estimator, check, refine)
+        review = review_fit(assessment, estimator, check, refine)
 
     if not (estimate := review.assessment.estimate).converged:
         warnings.warn(f"The fit did not converge: {estimate.message}", RuntimeWarning, stacklevel=2)

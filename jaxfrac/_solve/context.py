@@ -30,6 +30,7 @@ class SolveContext:
     """Anything that changes what a solve computes must be a field that is compared and hashed."""
 
     refinement: int = 1  # Multiplies the resolution in time and in space.
+    moves_far_wall: bool = False  # Whether the upper wall of each 1D solve stands further off.
     log: "SolveLog | None" = None  # If given, the solves are listed there, and not refined.
     # If given, it gains the diagnostics of each solve, which then does not warn.
     diagnostics: list[tuple[Diagnostic, ...]] | None = dataclasses.field(

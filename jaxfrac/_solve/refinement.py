@@ -1,4 +1,4 @@
-"""What `solve` does when the context asks it to refine its grid, or to log its request."""
+"""What `solve` does when the context asks it to refine, to move a wall, or to log its request."""
 
 import dataclasses
 import threading
@@ -7,10 +7,14 @@ from contextlib import AbstractContextManager
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
+
+from jaxfrac._core.arguments import known
+from jaxfrac._model.fields import Table, nodes_of_kind
 
 from .advice import warn_of_risks
 from .context import current_context, using
@@ -20,6 +24,7 @@ from .solution import Solution, Values
 
 # Marks, in a trace, the arrays that stay on the model's own grid when its solves are refined.
 GRID_VALUES = "jaxfrac_grid_values"
+_FURTHER = 10  # The widest cell beyond a wall that is moved, in lengths of the domain.
 
 
 class SolveLog:
@@ -84,12 +89,42 @@ class RefinedSolution(Solution):
 
 def _unrefined() -> AbstractContextManager[None]:
     """The context for our own compiled functions, so that they share their traces with any use."""
-    return using(dataclasses.replace(current_context(), refinement=1, log=None))
+    return using(
+        dataclasses.replace(current_context(), refinement=1, moves_far_wall=False, log=None)
+    )
 
 
 def is_refining() -> bool:
     context = current_context()
-    return context.refinement > 1 or context.log is not None
+    return context.refinement > 1 or context.moves_far_wall or context.log is not None
+
+
+def has_far_wall(request: Request) -> bool:
+    """Whether the solve has one axis, with an upper wall that can be moved."""
+    equation = request.model.members[0]
+    is_on_grid = any(table.values.ndim for table in nodes_of_kind(request.model, Table))
+    is_open = bool(np.isinf(known(equation.domain[0][1])))
+    return equation.rank == 1 and bool(equation.sides[0]) and not (is_on_grid or is_open)
+
+
+def _with_wall_moved(request: Request) -> Request:
+    """Equal cells go on for as far again. Given edges go on, ever wider, for many times as far."""
+
+    def extended(edges: Array) -> Array:
+        count = max(len(edges) // 2, 8)
+        last, length = edges[-1] - edges[-2], edges[-1] - edges[0]
+        widths = last * (_FURTHER * length / last) ** (jnp.arange(1.0, count + 1) / count)
+        return jnp.concatenate([edges, edges[-1] + jnp.cumsum(widths)])
+
+    low, high = request.model.members[0].domain[0]
+    if jax.tree.leaves(request.space):
+        space = jax.tree.map(extended, request.space)
+        far = jax.tree.leaves(space)[0][-1]
+    else:
+        space, far = request.space._refined(2), jnp.asarray(2 * high - low)
+    members = tuple(dataclasses.replace(e, domain=((low, far),)) for e in request.model.members)
+    model = dataclasses.replace(request.model, members=members)
+    return dataclasses.replace(request, model=model, space=space)
 
 
 def run_refined(request: Request, estimate_error: bool) -> tuple[Solution, ...]:
@@ -97,6 +132,8 @@ def run_refined(request: Request, estimate_error: bool) -> tuple[Solution, ...]:
     factor = context.refinement
     with _unrefined():
         finer = request.refined(factor, factor) if factor > 1 else request
+        if context.moves_far_wall and has_far_wall(finer):
+            finer = _with_wall_moved(finer)
         # The compiler drops this solve unless the model needs its values.
         coarse = request.run()
         if estimate_error:

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxfrac import Observations, fit
-from jaxfrac._fitting.report.plot import plot_fit
+from jaxfrac._fitting.report.plot import Panel, Style, plot_fit
 
 T, X, Y = np.array([1.0, 2.0]), np.linspace(0, 1, 5), np.linspace(0, 2, 4)
 PATTERN = T[:, None, None] + X[None, :, None] * Y[None, None, :] ** 2
@@ -44,7 +44,7 @@ def test_pixels_may_come_in_any_order_or_be_missing():
     order = np.random.default_rng(1).permutation(frames.size)
     t, x, y, u = (a.ravel()[order] for a in (*np.meshgrid(T, X, Y, indexing="ij"), frames))
     data = Observations(t=t, x=x, y=y, u=u, sigma=0.5)
-    figure = plot_fit(data, data.u - 1, converged=False)
+    figure = plot_fit([Panel(data, data.u - 1)], Style(converged=False))
     assert_allclose(maps(figure), [frames, frames - 1, 0 * frames + 2])
     assert "not converged" in figure.get_suptitle()
 
@@ -52,7 +52,7 @@ def test_pixels_may_come_in_any_order_or_be_missing():
 def test_a_long_film_of_a_volume_shows_its_middle_slice_at_five_times():
     u = np.random.default_rng(0).normal(size=(9, 5, 4, 3))
     data = Observations(t=range(9), x=X, y=Y, z=range(3), u=u)
-    figure = plot_fit(data, 0 * data.u, converged=True)
+    figure = plot_fit([Panel(data, 0 * data.u)], Style())
     assert_allclose(maps(figure)[0], u[::2, :, :, 1])
     assert "5 of 27 frames" in figure.get_suptitle()
 
@@ -60,5 +60,5 @@ def test_a_long_film_of_a_volume_shows_its_middle_slice_at_five_times():
 def test_scattered_sensors_are_drawn_as_curves():
     x, y = np.random.default_rng(0).uniform(size=(2, 1, 6))
     data = Observations(t=np.arange(8)[:, None], x=x, y=y, u=np.ones((8, 6)))
-    above, below = plot_fit(data, data.u, converged=True).axes
+    above, below = plot_fit([Panel(data, data.u)], Style()).axes
     assert (len(above.get_legend().texts), below.get_xlabel()) == (6, "t")

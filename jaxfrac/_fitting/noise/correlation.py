@@ -13,7 +13,7 @@ maximum likelihood (REML). With C the correlation matrix and X the fit's Jacobia
 If the variance is unknown, (n - k) log Q takes the place of Q, for n readings and k parameters.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -43,6 +43,17 @@ class Correlation(NamedTuple):
         gain = 1 / np.sqrt(-np.expm1(-2 * gaps / tau))
         return cls(previous, np.exp(-gaps / tau), gain, np.broadcast_to(tau, gaps.shape))
 
+    @classmethod
+    def none(cls, count: int) -> "Correlation":
+        return cls(np.arange(count), np.zeros(count), np.ones(count), np.zeros(count))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Correlation"]) -> "Correlation":
+        """That of independent experiments, laid end to end."""
+        firsts = np.cumsum([0, *(part.rho.size for part in parts)])
+        shifted = (p._replace(previous=p.previous + k) for p, k in zip(parts, firsts, strict=False))
+        return cls(*map(np.concatenate, zip(*shifted, strict=True)))
+
     def whiten(self, values: Values) -> Values:
         """Independent values of the same variance, along the first axis."""
         column = (-1,) + (1,) * (values.ndim - 1)
@@ -55,7 +66,7 @@ class Correlation(NamedTuple):
 
     @property
     def parameters(self) -> int:
-        return np.unique(self.tau).size
+        return np.unique(self.tau[self.tau > 0]).size
 
 
 def correlation_times(

@@ -4,15 +4,17 @@
     whitened    w = e, or for correlated noise the independent values of `correlation.py`
     residuals   r = w, or for Huber's loss the r with r^2 = loss(w) and the sign of w
 
-Without sigma, 1 / sigma and u / sigma are both 1. `xp` is `numpy`, or `jax.numpy` in a trace.
+Without sigma, 1 / sigma and u / sigma are both 1 or, among several experiments, one over the
+deviation that is estimated for each. `xp` is `numpy`, or `jax.numpy` in a trace.
 """
 
+import dataclasses
 from types import ModuleType
 
 import equinox as eqx
 import numpy as np
 
-from jaxfrac._fitting.data.observations import Observations
+from jaxfrac._fitting.data.experiments import Data, experiments_of
 
 from . import huber
 from .correlation import Correlation, Values
@@ -23,16 +25,24 @@ class Misfit(eqx.Module):
 
     u: np.ndarray
     weights: np.ndarray
+    lacks_sigma: np.ndarray
+    deviations: np.ndarray  # the estimated ones, by which the weights have been divided; else 1
     logarithmic: bool = eqx.field(static=True)
     correlation: Correlation | None = None
     threshold: float | None = None  # of Huber's loss
 
     @classmethod
-    def of(cls, observations: Observations, logarithmic: bool) -> "Misfit":
-        u, sigma = observations.u, observations.sigma
+    def of(cls, data: Data, logarithmic: bool) -> "Misfit":
+        parts = [experiment.observations for experiment in experiments_of(data)]
+        u = np.concatenate([part.u for part in parts])
+        sigma = np.concatenate([p.u * np.nan if p.sigma is None else p.sigma for p in parts])
         # sigma / u is the standard deviation of log u.
-        weights = np.ones(u.size) if sigma is None else (u if logarithmic else 1) / sigma
-        return cls(u, weights, logarithmic)
+        weights = np.where(np.isnan(sigma), 1, (u if logarithmic else 1) / sigma)
+        return cls(u, weights, np.isnan(sigma), np.ones(u.size), logarithmic)
+
+    def with_deviations(self, deviations: np.ndarray) -> "Misfit":
+        weights = self.weights * self.deviations / deviations
+        return dataclasses.replace(self, weights=weights, deviations=deviations)
 
     def errors(self, predictions: Values, xp: ModuleType = np) -> Values:
         if not self.logarithmic:
@@ -77,6 +87,7 @@ class Misfit(eqx.Module):
         else:
             with np.errstate(divide="ignore"):
                 value = total if sigma_known else count * np.log(total / count)
-        if self.logarithmic and not sigma_known:
-            value += 2 * np.log(self.u).sum()
+        value += 2 * np.log(self.deviations).sum()
+        if self.logarithmic:
+            value += 2 * np.log(self.u[self.lacks_sigma]).sum()
         return float(value + (0 if self.correlation is None else self.correlation.log_determinant))

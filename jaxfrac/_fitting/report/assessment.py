@@ -7,7 +7,9 @@ from functools import cached_property
 import jax
 import numpy as np
 
+from jaxfrac._fitting.search.levenberg_marquardt import IN_VALLEY
 from jaxfrac._fitting.search.objective import Estimate, Linearisation
+from jaxfrac._fitting.search.valleys import describe_valley, find_valley
 from jaxfrac._fitting.search.zero_derivatives import (
     ZeroDerivatives,
     explanations,
@@ -16,6 +18,8 @@ from jaxfrac._fitting.search.zero_derivatives import (
 )
 
 from . import cautions
+from .noise_options import on_noise_options
+from .residual_patterns import on_false_minimum, on_residuals
 from .uncertainty import Uncertainty, estimate_uncertainty
 
 
@@ -24,6 +28,17 @@ class Assessment:
         self.estimate, self.objective = estimate, estimate.objective
         if self.objective.has_few_parameters:
             self.estimate = with_diagnosis(estimate, self.zero_derivatives)
+            if not estimate.converged and self.valley:
+                is_cause = self.estimate.message == IN_VALLEY
+                message = "" if is_cause else f"{self.estimate.message} Moreover, "
+                self.estimate = self.estimate._replace(message=message + self.valley)
+
+    @cached_property
+    def valley(self) -> str:
+        """Which parameters cannot be told apart, in words, if any. A penalty would part them."""
+        objective, at = self.objective, self.linearisation
+        valley = None if objective.penalised else find_valley(objective, at)
+        return describe_valley(objective, at, valley) if valley else ""
 
     @cached_property
     def linearisation(self) -> Linearisation:
@@ -61,8 +76,12 @@ class Assessment:
         if self.objective.has_few_parameters:
             yield from explanations(self.objective, self.zero_derivatives)
             yield from cautions.on_estimates(self.estimate, self.uncertainty)
+            if self.estimate.converged and self.valley:
+                yield self.valley[0].upper() + self.valley[1:]
             yield from cautions.on_noise_level(self.estimate, self.uncertainty)
-        yield from cautions.on_correlation(self.estimate)
+            yield from on_noise_options(self.estimate, self.uncertainty)
+            yield from on_false_minimum(self.estimate, self.linearisation)
+        yield from on_residuals(self.estimate)
         yield from cautions.on_method(self.estimate)
 
     def own_precision(self) -> AbstractContextManager[None]:

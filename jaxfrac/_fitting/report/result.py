@@ -1,21 +1,28 @@
 """What a fit found, and how well."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
 from jaxfrac._core.aliases import PyTree
+from jaxfrac._core.arguments import check_choice
+from jaxfrac._core.extras import require
+from jaxfrac._fitting.data.experiments import by_experiment, experiments_of
 from jaxfrac._fitting.search.parameters import FEW_PARAMETERS
+from jaxfrac._solve.context import SolveContext, using
 
-from . import summary
-from .plot import plot_fit
+from . import curves, summary
+from .plot import Panel, Style, plot_fit
 from .profile import profile_interval
+from .propagation import propagate
 from .uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
     from jaxfrac._fitting.resolution.review import Review
 
@@ -30,9 +37,10 @@ class FitResult:
 
     Attributes:
         params: The estimates, shaped like `start`.
-        predictions: The fitted model at each observation, of shape `(len(observations),)`.
+        predictions: The fitted model at each observation, of shape `(len(observations),)`. For a
+            dict of observations, a dict of those.
         sse: The sum of squared residuals on the fit's scale, each divided by its sigma. It takes
-            no account of a penalty, Huber's loss or correlation.
+            no account of a penalty, Huber's loss, correlation or each experiment's own noise.
         converged: Whether the estimates are at a local minimum.
         message: How the fit ended and, if it did not converge, what to try.
         cautions: Each reason to doubt the estimates or their errors, as a tuple of strings.
@@ -44,13 +52,18 @@ class FitResult:
         FitResult(slope=1.99286 +- 0.026, sse=0.01929, converged=True)
     """
 
+    # For results that were stored before these were added.
+    _margins: np.ndarray | None = None  # half the width of each prediction's 95% interval
+    _refinement = 1
+    _is_double = True
+
     def __init__(self, review: "Review", other_cautions: Iterable[str]) -> None:
         assessment = review.assessment
         estimate = assessment.estimate
         objective, misfit = estimate.objective, estimate.objective.misfit
         self.params: PyTree = objective.tree.present(estimate.vector)
-        self.predictions: np.ndarray = estimate.predictions
-        self.sse: float = float(np.sum(estimate.errors**2))
+        self.predictions: PyTree = by_experiment(objective.observations, estimate.predictions)
+        self.sse: float = estimate.sse
         self.converged: bool = estimate.converged
         self.message: str = estimate.message
         self.cautions: tuple[str, ...] = (*review.cautions, *assessment.cautions(), *other_cautions)
@@ -62,6 +75,13 @@ class FitResult:
         self._deviance = misfit.deviance(estimate.sum_of_squares, objective.sigma_known)
         self._noise_parameters = 0 if misfit.correlation is None else misfit.correlation.parameters
         self._review: Review | None = review
+        self._refinement = 1 if review.level.plans else review.level.factor
+        self._is_double = objective.dtype == np.float64
+        if objective.has_few_parameters:
+            slopes = misfit.slopes(estimate.predictions)[:, None]
+            with np.errstate(invalid="ignore"):
+                derivatives = assessment.linearisation.error_jacobian / slopes
+                self._margins = curves.margins(assessment, derivatives)
         self._verdict = review.verdict.strip()
         self._noise = summary.noise(
             estimate, self._uncertainty.freedom if objective.has_few_parameters else np.nan
@@ -86,8 +106,8 @@ class FitResult:
     def stderr(self) -> PyTree:
         """Standard errors, shaped like `start`.
 
-        NaN for a parameter on a bound or with a zero derivative, and infinite for one that cannot
-        be identified.
+        NaN for a parameter on a bound or with a zero derivative, infinite for one that cannot be
+        identified, and zero for one that equal bounds hold.
         """
         return self._tree.present(self._uncertainty.stderr)
 
@@ -100,6 +120,17 @@ class FitResult:
         calls no `solve`, after a fit that did not converge, or for an unidentifiable parameter.
         """
         return self._tree.present(self._solver_error)
+
+    @property
+    def residuals(self) -> PyTree:
+        """The data less the predictions, in the units of u and shaped like `predictions`."""
+        measured = np.concatenate([p.observations.u for p in experiments_of(self._observations)])
+        return by_experiment(self._observations, measured - self._all_predictions)
+
+    @property
+    def _all_predictions(self) -> np.ndarray:
+        parts = self.predictions
+        return np.concatenate([*parts.values()]) if isinstance(parts, dict) else parts
 
     @property
     def covariance(self) -> np.ndarray:
@@ -138,13 +169,55 @@ class FitResult:
         if self._review is None:
             raise ValueError("A pickled or copied result has no model to profile. Fit again.")
         index = self.names.index(name)
+        if self._box.held[index]:
+            raise ValueError(f"{name} is held by its bounds. Widen them, and fit again.")
         return profile_interval(self._review.assessment.estimate, index, self._uncertainty)
+
+    def predict(self, function: Callable[[PyTree], PyTree]) -> tuple[PyTree, PyTree]:
+        """`(value, stderr)` of any function of the parameters, which may call `solve`.
+
+        It may return a number, an array or a pytree of them. With g its gradient at the estimates,
+        the variance is `g' covariance g`. So it is that of the true value, without the noise of a
+        new reading. It is infinite for what the data do not determine. A function that JAX cannot
+        differentiate, such as one that calls SciPy, is differenced.
+
+        >>> import jaxfrac as jf
+        >>> data = jf.Observations(t=[1, 2, 3], x=0, u=[2.1, 3.9, 6.0])
+        >>> result = jf.fit(lambda p: p["slope"] * data.t, {"slope": 1}, data)
+        >>> print("{:.1f} +- {:.2f}".format(*result.predict(lambda p: 10 * p["slope"])))
+        19.9 +- 0.26
+        """
+        if not callable(function):
+            raise TypeError(
+                "predict takes a function of the parameters, such as lambda p: model(p)(x, t), "
+                f"not {type(function).__name__}."
+            )
+        with jax.enable_x64(self._is_double), using(SolveContext(self._refinement)):
+            return propagate(function, self._tree, self._vector, self._uncertainty)
+
+    def to_dataframe(self) -> "DataFrame":
+        """A row for each of `names`, as a pandas table. Needs the `data` extra.
+
+        The columns are `estimate`, `stderr`, `low` and `high` (the 95% interval of the summary),
+        and `solver_error`.
+        """
+        pandas, errors = require("pandas", "data"), self._uncertainty
+        margins = errors.quantile * errors.stderr
+        columns = {
+            "estimate": self._vector,
+            "stderr": errors.stderr,
+            "low": self._vector - margins,
+            "high": self._vector + margins,
+            "solver_error": self._solver_error,
+        }
+        return pandas.DataFrame(columns, pandas.Index(self.names, name="parameter"))
 
     def summary(self) -> str:
         """Estimates, 95% intervals, correlations, AIC and any cautions, as text to print."""
         vector = self._vector
         status = self.message if self.converged else f"NOT CONVERGED: {self.message}"
-        totals = summary.totals(self._observations, vector.size, self.sse, self._logarithmic)
+        fitted = int(np.sum(~self._box.held))
+        totals = summary.totals(self._observations, fitted, self.sse, self._logarithmic)
         if vector.size > FEW_PARAMETERS:
             sections = [f"{status}\n{totals}", summary.leaves(self._tree, vector)]
         else:
@@ -156,9 +229,28 @@ class FitResult:
         findings = "\n".join(filter(None, [self._noise, self._verdict]))
         return "\n\n".join(filter(None, [*sections, findings, "\n".join(self.cautions)]))
 
-    def plot(self) -> "Figure":
-        """Draw the data and the fit above the residuals. Needs the `plot` extra."""
-        return plot_fit(self._observations, self.predictions, self.converged)
+    def plot(
+        self, xscale: curves.Scale | None = None, yscale: curves.Scale | None = None
+    ) -> "Figure":
+        """Draw the data, the fit and its 95% band above the residuals. Needs the `plot` extra.
+
+        Each experiment has a panel, and images are drawn as maps. Where the model returns an array
+        and not a `Solution`, or the result was pickled, the line joins the predictions.
+
+        Args:
+            xscale, yscale: `"linear"` or `"log"`. None chooses a logarithmic axis for values that
+                are spread over decades, and for u after `scale="log"`.
+        """
+        for name, scale in (("xscale", xscale), ("yscale", yscale)):
+            check_choice(name, "linear" if scale is None else scale, ("linear", "log"))
+        panels = []
+        for index, (label, data, rows) in enumerate(experiments_of(self._observations)):
+            panel = Panel(data, self._all_predictions[rows], label)
+            if self._margins is not None:
+                sample = curves.sampler(self._review.assessment, index) if self._review else None
+                panel = panel._replace(margins=self._margins[rows], sample=sample)
+            panels.append(panel)
+        return plot_fit(panels, Style(self.converged, self._logarithmic, xscale, yscale))
 
     def __repr__(self) -> str:
         vector = self._vector

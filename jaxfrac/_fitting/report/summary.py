@@ -1,10 +1,10 @@
 """The sections of a fit's summary, as text."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxfrac._fitting.data.observations import Observations
+from jaxfrac._fitting.data.experiments import Data, Experiment, experiments_of
 from jaxfrac._fitting.noise import huber
 from jaxfrac._fitting.search.bounds import Box
 from jaxfrac._fitting.search.objective import Estimate
@@ -16,12 +16,15 @@ from .uncertainty import Uncertainty
 _WIDEST_MATRIX = 8
 
 
-def totals(observations: Observations, parameters: int, sse: float, logarithmic: bool) -> str:
-    missing = f" ({observations.missing} missing left out)" if observations.missing else ""
-    misfit = "sum of squares" if observations.sigma is None else "chi-squared"
+def totals(data: Data, parameters: int, sse: float, logarithmic: bool) -> str:
+    parts = experiments_of(data)
+    left_out = sum(part.observations.missing for part in parts)
+    missing = f" ({left_out} missing left out)" if left_out else ""
+    experiments = f" in {len(parts)} experiments" if len(parts) > 1 else ""
+    misfit = "chi-squared" if all(part.has_sigma for part in parts) else "sum of squares"
     misfit += " of log u" * logarithmic
     return (
-        f"{len(observations)} observations{missing}, "
+        f"{parts[-1].rows.stop} observations{missing}{experiments}, "
         f"{parameters} parameter{'s' * (parameters != 1)}, {misfit} {sse:.6g}"
     )
 
@@ -29,7 +32,9 @@ def totals(observations: Observations, parameters: int, sse: float, logarithmic:
 def estimates(names: Sequence[str], vector: np.ndarray, box: Box, errors: Uncertainty) -> str:
     rows = [["parameter", "estimate", "std. error", "95% interval"]]
     for i, (name, value, error) in enumerate(zip(names, vector, errors.stderr, strict=True)):
-        if errors.on_bound[i]:
+        if box.held[i]:
+            rows.append([name, f"{value:.6g}", "-", "held"])
+        elif errors.on_bound[i]:
             side = "lower" if value <= box.low[i] else "upper"
             rows.append([name, f"{value:.6g}", "-", f"on its {side} bound"])
         elif errors.unidentified[i]:
@@ -63,29 +68,36 @@ def correlations(names: Sequence[str], errors: Uncertainty) -> str:
 
 def noise(estimate: Estimate, freedom: float) -> str:
     """What the residuals say about the noise."""
-    objective, misfit, lines = estimate.objective, estimate.objective.misfit, []
-    if not objective.sigma_known and freedom > 0.5:
-        deviation = np.sqrt(estimate.sum_of_squares / freedom)
-        if misfit.threshold is not None:
-            deviation = misfit.threshold / huber.TUNING
-        lines.append(
-            f"The noise{' in log u' * misfit.logarithmic}, estimated from the residuals, has "
-            f"standard deviation {deviation:.3g}."
-        )
-    if misfit.correlation is not None:
-        rho, tau = misfit.correlation.rho, misfit.correlation.tau
-        linked = misfit.correlation.previous != np.arange(rho.size)
-        times = " to ".join(dict.fromkeys([f"{tau.min():.3g}", f"{tau.max():.3g}"]))
-        lines.append(
-            f"The errors allow for a correlation time of {times}, which is a correlation of "
-            f"{np.median(rho[linked]):.2f} between typical neighbours."
-        )
-    if misfit.threshold is not None:
+    lines = [
+        part.about(line)
+        for part in estimate.objective.experiments
+        for line in _noise_of(part, estimate, freedom)
+    ]
+    if estimate.objective.misfit.threshold is not None:
         lines.append(
             f"Huber's loss limits the pull of outliers; {outliers(estimate).sum()} readings lie "
             f"beyond {OUTLYING:g} standard deviations."
         )
     return "\n".join(lines)
+
+
+def _noise_of(experiment: Experiment, estimate: Estimate, freedom: float) -> Iterator[str]:
+    objective, misfit, rows = estimate.objective, estimate.objective.misfit, experiment.rows
+    if not experiment.has_sigma and freedom > 0.5:
+        common = 1.0 if objective.sigma_known else np.sqrt(estimate.sum_of_squares / freedom)
+        if misfit.threshold is not None:
+            common = misfit.threshold / huber.TUNING
+        yield (
+            f"The noise{' in log u' * misfit.logarithmic}, estimated from the residuals, has "
+            f"standard deviation {common * misfit.deviations[rows.start]:.3g}."
+        )
+    if (correlation := misfit.correlation) is not None and (tau := correlation.tau[rows]).any():
+        linked = correlation.previous[rows] != np.arange(rows.start, rows.stop)
+        times = " to ".join(dict.fromkeys([f"{tau.min():.3g}", f"{tau.max():.3g}"]))
+        yield (
+            f"The errors allow for a correlation time of {times}, which is a correlation of "
+            f"{np.median(correlation.rho[rows][linked]):.2f} between typical neighbours."
+        )
 
 
 def leaves(tree: ParameterTree, vector: np.ndarray) -> str:

@@ -15,7 +15,9 @@ import numpy as np
 import scipy
 
 from jaxfrac._fitting.noise import huber
+from jaxfrac._fitting.noise.deviations import effective_freedom, freedoms
 from jaxfrac._fitting.search.objective import Linearisation, Objective, column_norms
+from jaxfrac._fitting.search.reweighting import has_own_deviations
 
 
 class Uncertainty(NamedTuple):
@@ -27,17 +29,40 @@ class Uncertainty(NamedTuple):
     freedom: float  # degrees of freedom of the residuals
     variance: float  # the rise in the objective at one standard error
     quantile: float  # standard errors in half a 95% interval
+    # F with covariance = variance F F' along the directions that the data determine; and the other
+    # directions, each as long as a change that rounding would hide. Old pickles have neither.
+    factor: np.ndarray | None = None
+    undetermined: np.ndarray | None = None
+    freedoms: np.ndarray | None = None  # the degrees of freedom in each experiment
 
     @property
     def stderr(self) -> np.ndarray:
         return np.sqrt(np.diag(self.covariance))
 
+    def stderr_of(self, gradients: np.ndarray) -> np.ndarray:
+        """The standard errors of the quantities whose gradients are the rows, to first order."""
+        # An estimate on a bound counts as fixed, as it does for the other estimates.
+        gradients = np.where(self.on_bound, 0, gradients)
+        is_unknown = np.any(gradients[:, self.no_derivative] != 0, axis=1)
+        if self.factor is None or self.undetermined is None:
+            known = np.isfinite(self.stderr)
+            spreads = gradients[:, known] @ self.covariance[np.ix_(known, known)]
+            stderr = np.sqrt(abs(np.sum(spreads * gradients[:, known], axis=1)))
+            is_lost = np.any(gradients[:, self.unidentified] != 0, axis=1)
+            is_unknown |= np.isnan(self.variance) & ~known.any()
+        else:
+            stderr = np.linalg.norm(gradients @ self.factor, axis=1)
+            is_lost = np.linalg.norm(gradients @ self.undetermined, axis=1) > stderr
+            stderr *= np.sqrt(self.variance)
+        return np.where(is_unknown, np.nan, np.where(is_lost, np.inf, stderr))
+
 
 def estimate_uncertainty(
     objective: Objective, at: Linearisation, no_derivative: np.ndarray, within_bounds: bool = True
 ) -> Uncertainty:
-    on_bound = objective.box.touches(at.vector) & ~no_derivative & within_bounds
-    free, size, misfit = ~on_bound & ~no_derivative, at.vector.size, objective.misfit
+    held, size, misfit = objective.box.held, at.vector.size, objective.misfit
+    on_bound = objective.box.touches(at.vector) & ~no_derivative & ~held & within_bounds
+    free = ~on_bound & ~no_derivative & ~held
     jacobian = misfit.whiten(at.error_jacobian[:, free])
     whitened = misfit.whiten(misfit.errors(at.predictions))
     curvature = 1.0
@@ -50,7 +75,7 @@ def estimate_uncertainty(
     if not np.isfinite(rows).all():
         return Uncertainty(covariance, *masks, size, np.nan, np.nan, np.nan)
 
-    factor, unidentified[free] = _inverse_factor(rows, np.sqrt(objective.eps))
+    factor, lost, unidentified[free] = _inverse_factor(rows, np.sqrt(objective.eps))
     fitted = float(np.sum((jacobian @ factor) ** 2)) if objective.penalised else factor.shape[1]
     freedom = at.residuals.size - fitted
     variance = at.sse / freedom if freedom > 0.5 else np.nan
@@ -64,23 +89,41 @@ def estimate_uncertainty(
         robust = misfit.threshold is not None
         variance = np.fmax(variance, curvature / huber.EFFICIENCY) if robust else 1.0
 
+    basis = jacobian @ factor
+    if has_own_deviations(objective):
+        effective = effective_freedom(objective.experiments, basis, factor)
+        quantile = scipy.special.stdtrit(min(effective, max(freedom, 1)), 0.975)
+
     covariance[np.ix_(free, free)] = variance * (factor @ factor.T)
     covariance[unidentified, :] = covariance[:, unidentified] = np.nan
     covariance[unidentified, unidentified] = np.inf
-    fitted += int(np.sum(~free))
-    return Uncertainty(covariance, *masks, fitted, freedom, variance, float(quantile))
+    covariance[held, :] = covariance[:, held] = 0
+    fitted += int(np.sum(~free & ~held))
+    in_full = np.eye(size)[:, free]
+    return Uncertainty(
+        covariance,
+        *masks,
+        fitted,
+        freedom,
+        variance,
+        float(quantile),
+        factor=in_full @ factor,
+        undetermined=in_full @ lost,
+        freedoms=freedoms(objective.experiments, basis),
+    )
 
 
 def penalty_rows(objective: Objective, vector: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Rows that, below the Jacobian's free columns, add half the penalty's Hessian to J'J."""
     if not objective.penalised:
         return np.zeros((0, free.sum()))
-    hessian = objective.compiled.penalty_hessian(vector.astype(objective.dtype))
+    hessian = objective.level.compiled.penalty_hessian(vector.astype(objective.dtype))
     return _square_root(np.asarray(hessian, float)[np.ix_(free, free)] / 2)
 
 
-def _inverse_factor(rows: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
-    """F with F F' = (rows' rows)^-1 where the rows determine it, and the unidentified columns.
+def _inverse_factor(rows: np.ndarray, threshold: float) -> tuple[np.ndarray, ...]:
+    """F with F F' = (rows' rows)^-1 where the rows determine it, the other directions, and a mask
+    of the unidentified columns.
 
     Columns are normalised first, so that the rank does not depend on the parameters' units.
     """
@@ -94,7 +137,8 @@ def _inverse_factor(rows: np.ndarray, threshold: float) -> tuple[np.ndarray, np.
     spreads = directions.T / np.maximum(values, floor)
     # Even at the floor, the undetermined directions would dominate such a parameter's variance.
     unidentified = np.sum(spreads[:, ~determined] ** 2, 1) > np.sum(spreads[:, determined] ** 2, 1)
-    return spreads[:, determined] / norms[:, None], unidentified
+    spreads /= norms[:, None]
+    return spreads[:, determined], spreads[:, ~determined], unidentified
 
 
 def _square_root(matrix: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ class Comparison:
         errors, box, misfit = self.assessment.uncertainty, objective.box, objective.misfit
         with self.assessment.own_precision():
             rows = penalty_rows(objective, at.vector, np.ones(at.vector.size, dtype=bool))
-        offsets, free = np.zeros(len(rows)), ~errors.on_bound
+        offsets, free = np.zeros(len(rows)), ~errors.on_bound & ~box.held
         if not (at.is_finite and np.isfinite(rows).all()):
             return np.full(at.vector.size, np.nan)
         if objective.penalised:
@@ -84,7 +84,7 @@ class Comparison:
             scales = np.where(errors.on_bound, self.assessment.unbounded_stderr, errors.stderr)
         else:
             scales = errors.stderr
-        return np.nan_to_num(abs(self.moves) / scales)
+        return np.nan_to_num(abs(self.moves) / np.where(self.objective.box.held, 1, scales))
 
     @property
     def ratio_bound(self) -> float:

@@ -7,7 +7,8 @@ without fitting again. Each move is judged by its ratio to the estimate's standa
     ratio = |p_{h/2} - p_h| / stderr(p_h)
 
 With `check`, a ratio above 0.5 warns. With `refine`, the fit is repeated on finer levels until
-every ratio is at most 0.2. If the finer model fails, the last fit that worked stands.
+every ratio is at most 0.2, as it always is for a model that leaves its grids to the planner.
+If the finer model fails, the last fit that worked stands.
 """
 
 import dataclasses
@@ -20,7 +21,8 @@ from jaxfrac._fitting.search.objective import FailedStart
 from jaxfrac._fitting.search.reweighting import Estimator
 
 from .comparison import Comparison
-from .levels import Level
+from .far_wall import without_far_wall
+from .levels import Level, Solved
 
 # The largest ratios, of a move to its standard error, that pass with `check` and with `refine`.
 _CHECK_LIMIT = 0.5
@@ -36,11 +38,15 @@ class Review:
     """The latest fit, and what is known of its solver error. The functions below fill it in."""
 
     assessment: Assessment  # The estimates, with their standard errors.
-    level: Level  # The model, at the resolution of that fit.
     comparison: Comparison | None = None  # With twice that resolution, if that could be solved.
     warnings: list[Warning] = dataclasses.field(default_factory=list)  # `fit` issues these.
     remarks: list[str] = dataclasses.field(default_factory=list)  # Cautions that do not warn.
     verdict: str = ""  # What was checked and found sound, for the summary.
+
+    @property
+    def level(self) -> Level:
+        """The model, at the resolution of the latest fit."""
+        return self.assessment.objective.level
 
     @property
     def cautions(self) -> list[str]:
@@ -58,15 +64,13 @@ class Review:
         return self.assessment.estimate.vector.astype(self.assessment.objective.dtype)
 
 
-def review_fit(
-    assessment: Assessment, level: Level, estimator: Estimator, check: bool, refine: bool
-) -> Review:
+def review_fit(assessment: Assessment, estimator: Estimator, check: bool, refine: bool) -> Review:
     """Check or refine a fit as asked, and in any case gather the warnings of its solves."""
-    review = Review(assessment, level)
+    review, level = Review(assessment), assessment.objective.level
     try:
         solves = level.solves(review.vector)
     except Exception as error:  # This runs the user's code again. The fit stands if that fails.
-        review.warnings += level.warnings(None)
+        review.warnings += level.warnings([])
         if check or refine:
             _note_unchecked(review, f"the model raised {_describe(error)}", warn=refine)
         return review
@@ -75,6 +79,7 @@ def review_fit(
             reason = "the model calls no jaxfrac.solve for refine=True to reach"
             _note_unchecked(review, reason, warn=True)
     elif (check or refine) and assessment.estimate.converged:
+        refine = refine or level.plans is not None
         _compare_with_finer(review, warn=refine)
         obstacle = _refine(review, estimator, solves.log.rank) if refine else ""
         _judge(review, refine, obstacle)
@@ -85,7 +90,11 @@ def review_fit(
                 "solution(x, t), .flux or .integral."
             )
     # From the last level only, since refinement may have cured those of the first.
-    review.warnings = review.level.warnings(review.vector) + review.warnings
+    is_checked = review.comparison is not None
+    solved = review.level.solved(review.vector, with_solutions=is_checked)
+    if is_checked and assessment.objective.has_few_parameters:
+        _judge_far_wall(review, solved)
+    review.warnings = review.level.warnings(solved) + review.warnings
     return review
 
 
@@ -93,7 +102,7 @@ def _compare_with_finer(review: Review, warn: bool) -> None:
     """Solve at twice the resolution, and set `review.comparison`, or note why that failed."""
     objective, review.comparison = review.assessment.objective, None
     try:
-        values = review.level.finer(2).compiled.values(review.vector, objective.sites)
+        values = review.level.finer(2).compiled.values(review.vector, objective.level.inputs)
         predictions = np.asarray(values, dtype=float)
     except Exception as error:
         reason = f"at twice the resolution the model raised {_describe(error)}"
@@ -110,29 +119,38 @@ def _compare_with_finer(review: Review, warn: bool) -> None:
 
 def _refine(review: Review, estimator: Estimator, axes: int) -> str:
     """Fit on finer levels until the ratios pass. Returns what stopped that early, if anything."""
-    while (comparison := review.comparison) and (worst := comparison.ratios.max()) > _REFINE_LIMIT:
+    while (comparison := review.comparison) and (worst := _worst(comparison)) > _REFINE_LIMIT:
         if comparison.shows_no_noise:
             return "the data show no noise"
         # At second order, refining by f divides a ratio by f^2. Each level costs a compilation, so
         # go straight to f = 4 or 8 if half of that would not be enough.
         factors = [f for f in (8, 4, 2) if worst > (f / 2) ** 2 * _REFINE_LIMIT]
+        factors = [2] if review.level.plans else factors  # Their order is far higher.
         allowed = [f for f in factors if (review.level.factor * f) ** (axes + 1) <= _MOST_WORK]
         if not allowed:
             return "that is its limit"
         estimate = comparison.estimate
         try:
             level = review.level.finer(allowed[0])
-            objective = dataclasses.replace(estimate.objective, compiled=level.compiled)
+            objective = dataclasses.replace(estimate.objective, level=level)
             with level.collecting_warnings():
                 assessment = Assessment(estimator(objective, estimate.vector))
         except FailedStart:
             return "the finer model could not be solved"
         except (MemoryError, RuntimeError, ValueError) as error:
             return f"the finer model raised {_describe(error)}"
-        review.assessment, review.level, review.comparison = assessment, level, None
+        review.assessment, review.comparison = assessment, None
         if assessment.estimate.converged:
             _compare_with_finer(review, warn=True)
     return ""
+
+
+def _worst(comparison: Comparison) -> float:
+    """A planned model is also refined while its error would inflate the estimate of the noise."""
+    worst = float(comparison.ratios.max())
+    if comparison.objective.level.plans is None:
+        return worst
+    return max(worst, comparison.ratio_bound / np.sqrt(comparison.change.size))
 
 
 def _judge(review: Review, refine: bool, obstacle: str) -> None:
@@ -146,7 +164,9 @@ def _judge(review: Review, refine: bool, obstacle: str) -> None:
         cure = f"Refinement stopped at {factor} times the resolution, since {obstacle}."
     if comparison is None:
         return
-    if not (refine or comparison.objective.has_few_parameters):
+    if review.level.plans and comparison.shows_no_noise:
+        review.verdict += "The residuals are no more than the solver's error, and set the errors."
+    elif not (refine or comparison.objective.has_few_parameters):
         _judge_predictions(review, comparison, cure)
     elif (worst := comparison.ratios.max()) > limit:
         moves = "; ".join(_moves_beyond(limit, comparison))
@@ -179,6 +199,18 @@ def _judge_predictions(review: Review, comparison: Comparison, cure: str) -> Non
         )
     else:
         review.verdict += change
+
+
+def _judge_far_wall(review: Review, solved: list[Solved]) -> None:
+    comparison = without_far_wall(review.assessment, solved)
+    if comparison is not None and comparison.ratios.max() > _CHECK_LIMIT:
+        moves = "; ".join(_moves_beyond(_CHECK_LIMIT, comparison))
+        message = (
+            f"The far wall matters: putting it further off would move {moves}. If it stands for "
+            "infinity, state domain=(a, inf) and call solve(problem, t_end). If it is real, the "
+            "estimates rest on its distance."
+        )
+        review.warnings.append(RuntimeWarning(message))
 
 
 def _moves_beyond(limit: float, comparison: Comparison) -> Iterator[str]:

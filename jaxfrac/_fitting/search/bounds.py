@@ -15,6 +15,10 @@ class Box(NamedTuple):
     low: np.ndarray
     high: np.ndarray
 
+    @property
+    def held(self) -> np.ndarray:
+        return self.low == self.high
+
     def clip(self, vector: np.ndarray) -> np.ndarray:
         return np.clip(vector, self.low, self.high)
 
@@ -34,19 +38,21 @@ def make_box(bounds: PyTree, tree: ParameterTree, start: np.ndarray, dtype: np.d
         if path in pairs:
             low[where], high[where] = _limits(pairs[path], shape, path_name(path))
 
-    for i in np.flatnonzero(~(low < high)):
+    held = (low == high) & np.isfinite(low)
+    for i in np.flatnonzero(~((low < high) | held)):
         raise ValueError(
             f"bounds for {tree.names[i]} must have low < high, not ({low[i]:g}, {high[i]:g}). "
-            "To hold a parameter fixed, take it out of start and write it into the model."
+            "To hold a parameter at a value, give that value twice."
         )
     # A start in float32 may lie a rounding error outside the bound that it is meant to be on.
-    inside = np.clip(start, low, high)
+    inside = np.where(held, start, np.clip(start, low, high))
     for i in np.flatnonzero(~np.isclose(start, inside, rtol=np.finfo(np.float32).eps, atol=0)):
         raise ValueError(
             f"start has {tree.names[i]} = {start[i]:g}, outside its bounds "
             f"({low[i]:g}, {high[i]:g}). Move the start or widen the bounds."
         )
-    return Box(_round_up(low, dtype), -_round_up(-high, dtype))
+    rounded = _round_up(low, dtype), -_round_up(-high, dtype)
+    return Box(*(np.where(held, np.where(held, low, 0).astype(dtype), end) for end in rounded))
 
 
 def _pairs_by_leaf(bounds: PyTree, here: KeyPath, paths: list[KeyPath]) -> dict[KeyPath, PyTree]:

@@ -99,9 +99,9 @@ class _ScaledObjective:
 
     def evaluate(self, position: np.ndarray) -> _Iterate:
         position = self.data.box.clip(position).astype(self.objective.dtype)
-        outputs = self.objective.compiled.loss_and_gradient(position, self.data)
+        outputs = self.objective.level.compiled.loss_and_gradient(position, self.data)
         (value, predictions), gradient = jax.device_get(outputs)
-        blocked = self.data.box.blocks(position, gradient)
+        blocked = self.data.box.blocks(position, gradient) | self.objective.level.study.held
         return _Iterate(position, value, np.where(blocked, 0, gradient), blocked, predictions)
 
     def narrow_box(self, here: _Iterate, step: np.ndarray) -> _Iterate:
@@ -156,7 +156,7 @@ def descend(
     scaled, shapes = _ScaledObjective(objective), Shapes.of(objective.tree)
     init = functools.partial(_init, optimizer, shapes)
     # Without the programs in its key, the default's update is compiled once for all models.
-    compiled = None if backtracks else objective.compiled
+    compiled = None if backtracks else objective.level.compiled
     update = functools.partial(_update, optimizer, shapes, compiled)
 
     def stop(converged: bool, message: str) -> Estimate:
@@ -220,4 +220,4 @@ def _scaled_data(objective: Objective) -> ScaledData:
     # Powers of two scale without rounding, so a bound is met exactly.
     units = 2 ** np.round(np.log2(np.where(sizes > 0, sizes, 1)))
     box = Box(objective.box.low / units, objective.box.high / units)
-    return ScaledData(objective.sites, misfit, spread, units, box)
+    return ScaledData(objective.level.inputs, misfit, spread, units, box)

@@ -14,6 +14,12 @@ D is diagonal, and holds the norms of J's columns, so the parameters' units do n
                         so that the others may go on. If there is none, raise the damping.
 
 It has converged when the gain of an undamped step, limited only by the bounds, is negligible.
+So it has if that gain is slight and a trial is rejected, since the model's own errors then hide it.
+It gives up in a valley (`valleys.py`) along which it has long crept with nothing to gain that the
+noise would not hide.
+
+`objective.eps` is the rounding unit of the model's floats, and `objective.precision` the relative
+noise in a prediction. Either, times `objective.data_norm`, is the length that it adds to r.
 
 The linear problem is solved exactly within its box (SciPy's BVLS), so an estimate can come to rest
 on a bound, as alpha = 1 does for classical data. SciPy's own trust-region method keeps strictly
@@ -28,6 +34,7 @@ import scipy
 
 from .bounds import Box
 from .objective import Estimate, FailedStart, Linearisation, Objective, column_norms
+from .valleys import find_valley
 
 # Converged when a full Gauss-Newton step would lower the sum of squares by less than this part.
 _TOLERANCE = 1e-12
@@ -35,6 +42,9 @@ _TOLERANCE = 1e-12
 _NEGLIGIBLE = 1e-8
 _FIRST_DAMPING = 1e-3
 _FIRST_RADIUS = 0.5  # times the size of each parameter
+# A gain of this many variances of the noise is a move of a tenth of a standard error.
+_INSIGNIFICANT, _MOST_IDLE_STEPS = 0.01, 25
+IN_VALLEY = "some parameters cannot be told apart."
 INSENSITIVE = "the predictions do not depend on the parameters here. Try another start."
 
 
@@ -49,6 +59,7 @@ def levenberg_marquardt(
     radius = np.where(here.vector == 0, np.inf, _FIRST_RADIUS * abs(here.vector))
     damping = _FIRST_DAMPING
     failing = np.zeros(here.vector.size, dtype=bool)  # parameters that have made the model fail
+    idle = 0  # steps in a row with no significant gain in sight
 
     def stop(converged: bool, message: str) -> Estimate:
         return Estimate(objective, here.vector, here.predictions, converged, message, here)
@@ -61,6 +72,9 @@ def levenberg_marquardt(
         gain = possible_gain(objective, here)
         if gain <= _TOLERANCE * here.sse + rounding:
             return stop(True, f"Levenberg-Marquardt converged in {steps} steps.")
+        idle = idle + 1 if gain <= _INSIGNIFICANT * here.sse / here.residuals.size else 0
+        if idle > _MOST_IDLE_STEPS and find_valley(objective, here):
+            return stop(False, IN_VALLEY)
         if steps == max_steps:
             break
 
@@ -78,13 +92,17 @@ def levenberg_marquardt(
             radius[to_blame] = step[to_blame] / 4
             failing |= to_blame
         elif trial.is_finite and trial.sse < here.sse:
-            # Nielsen's rule: the better the linear model did, the less damping.
+            # Nielsen's rule: the better the linear model did, the less damping. His floor on the
+            # factor is 1/3; ours is lower, since each step costs a solve.
             quality = min((here.sse - trial.sse) / expected, 1.0)
             damping *= max(0.1, 1 - (2 * quality - 1) ** 3)
             radius = np.maximum(radius, (3 if quality > 0.5 else 1) * step)
             # D shrinks only slowly, or a parameter whose column has just vanished would run away.
             scale = np.maximum(scale / 2, column_norms(trial.jacobian))
             here = trial
+            planned = objective.planned_for(here.vector)
+            if planned is not objective and (fresh := planned.linearise(here.vector)).is_finite:
+                objective, here, failing = planned, fresh, np.zeros_like(failing)
         elif gain <= _NEGLIGIBLE * here.sse:
             return stop(True, f"Levenberg-Marquardt converged in {steps + 1} steps.")
         else:
@@ -167,6 +185,7 @@ def _is_stationary(objective: Objective, here: Linearisation) -> bool:
     """Whether the slope that is left is within what the model's rounding errors can hide."""
     gradient = here.jacobian.T @ here.residuals
     norms = column_norms(here.jacobian)
+    # Leave out the parameters that a bound stops from going downhill.
     free = (norms > 0) & ~objective.box.blocks(here.vector, gradient)
     # The best gain of moving one parameter alone, against how far errors of length `noise` in r
     # could move S.
@@ -176,6 +195,9 @@ def _is_stationary(objective: Objective, here: Linearisation) -> bool:
 
 
 def _explain_stall(objective: Objective, here: Linearisation, failing: np.ndarray) -> str:
+    effects = column_norms(here.jacobian) * abs(here.vector)
+    if here.vector.all() and np.all(effects < 1e-6 * np.sqrt(here.sse)):
+        return INSENSITIVE
     if not failing.any():
         return (
             "no step lowers the sum of squares, although its slope is not zero. Check that the "

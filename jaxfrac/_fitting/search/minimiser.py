@@ -9,7 +9,7 @@ import numpy as np
 
 from .descent import descend
 from .levenberg_marquardt import INSENSITIVE, levenberg_marquardt, possible_gain
-from .objective import Estimate, Linearisation, Objective
+from .objective import Estimate, FailedStart, Linearisation, Objective
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 # Most fits stop long before max_steps, so a percentage or a time to go would mislead.
 _PROGRESS = "fit: step {n}, {elapsed}{postfix}"
+_ALL_HELD = "Every parameter is held by its bounds."
 
 
 def _ignore(value: float) -> None:
@@ -31,7 +32,13 @@ class Minimiser(NamedTuple):
     report: Callable[[float], None] = _ignore
 
     def __call__(self, objective: Objective, origin: np.ndarray) -> Estimate:
+        objective = objective.planned_for(origin)
         few = objective.has_few_parameters
+        if objective.level.study.held.all():
+            at = objective.linearise(origin)
+            if not at.is_finite:
+                raise FailedStart
+            return Estimate(objective, at.vector, at.predictions, True, _ALL_HELD, at)
         if self.optimizer is None and few and not objective.penalised:
             return levenberg_marquardt(objective, origin, self.max_steps or 200, self.report)
         estimate = descend(objective, origin, self.optimizer, self.max_steps or 2000, self.report)

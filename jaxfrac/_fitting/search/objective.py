@@ -5,17 +5,17 @@
 p is the vector of all parameters, and `Misfit` makes the residuals r from the model's predictions.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxfrac._fitting.data.observations import Observations
+from jaxfrac._fitting.data.experiments import Data, Experiments, experiments_of
 from jaxfrac._fitting.noise.misfit import Misfit
+from jaxfrac._fitting.resolution.levels import FAR, Level
 
 from .bounds import Box
-from .compiled import CompiledModel, Sites
 from .parameters import FEW_PARAMETERS, ParameterTree
 
 
@@ -45,8 +45,8 @@ class FailedStart(Exception):
 
 @dataclass(frozen=True)
 class Objective:
-    compiled: CompiledModel
-    observations: Observations
+    level: Level  # the compiled model
+    observations: Data
     misfit: Misfit
     penalised: bool
     tree: ParameterTree
@@ -55,8 +55,8 @@ class Objective:
     dtype: np.dtype
 
     @cached_property
-    def sites(self) -> Sites:
-        return Sites.of(self.observations)
+    def experiments(self) -> Experiments:
+        return experiments_of(self.observations)
 
     @cached_property
     def data_norm(self) -> float:
@@ -73,7 +73,8 @@ class Objective:
 
     @property
     def sigma_known(self) -> bool:
-        return self.observations.sigma is not None
+        """Whether the errors have a variance of one, and not an unknown common one."""
+        return any(experiment.has_sigma for experiment in self.experiments)
 
     @property
     def has_few_parameters(self) -> bool:
@@ -82,16 +83,23 @@ class Objective:
     def sizes(self, vector: np.ndarray) -> np.ndarray:
         """A positive magnitude for each parameter."""
         sizes = np.maximum(abs(vector), abs(self.start))
-        return np.where(sizes > 0, sizes, np.minimum(self.box.high - self.box.low, 1))
+        widths = np.where(self.box.held, 1, self.box.high - self.box.low)
+        return np.where(sizes > 0, sizes, np.minimum(widths, 1))
+
+    def planned_for(self, vector: np.ndarray, share: float = FAR) -> "Objective":
+        """Itself, unless the model's solves need new plans there; see `Level.planned_for`."""
+        level = self.level.planned_for(self.box.clip(vector), share)
+        return self if level is self.level else replace(self, level=level)
 
     def linearise(self, vector: np.ndarray) -> Linearisation:
         """Run the model at the point nearest to `vector` that the box and the dtype allow."""
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             rounded = self.box.clip(vector).astype(self.dtype)
-            outputs = self.compiled.linearise(rounded, self.sites)
+            outputs = self.level.compiled.linearise(rounded, self.level.inputs)
             predictions, derivatives = (np.asarray(output, dtype=float) for output in outputs)
             slopes = self.misfit.slopes(predictions)
             derivatives = slopes[:, None] * derivatives
+            derivatives[:, self.level.study.held] = 0
             # A parameter that cancels out of the model leaves a column of rounding errors.
             effects = column_norms(derivatives) * np.maximum(abs(rounded), abs(self.start))
             rounding = 4 * self.eps * np.linalg.norm(slopes * predictions)
@@ -117,6 +125,11 @@ class Estimate(NamedTuple):
         return self.objective.misfit.errors(self.predictions)
 
     @property
+    def sse(self) -> float:
+        """The sum of the squared errors, weighted only by the sigma that was given."""
+        return float(np.sum((self.errors * self.objective.misfit.deviations) ** 2))
+
+    @property
     def sum_of_squares(self) -> float:
         return float(np.sum(self.objective.misfit.residuals(self.predictions) ** 2))
 
@@ -125,7 +138,7 @@ class Estimate(NamedTuple):
         """What was minimised: the sum of squared residuals, and the penalty."""
         objective = self.objective
         vector = self.vector.astype(objective.dtype)
-        penalty = float(objective.compiled.penalty(vector)) if objective.penalised else 0
+        penalty = float(objective.level.compiled.penalty(vector)) if objective.penalised else 0
         return self.sum_of_squares + penalty
 
     @property

@@ -61,6 +61,15 @@ class ParameterTree:
         """The pytree that the model takes."""
         return eqx.combine(self.numbers(vector), self.skeleton)
 
+    def unflatten_holding(self, vector: jax.Array, held: np.ndarray) -> PyTree:
+        """With no derivative in the leaves that are `held`, since they may have none there."""
+        leaves, structure = jax.tree.flatten(self.numbers(vector))
+        leaves = [
+            jax.lax.stop_gradient(leaf) if held[where].all() else leaf
+            for leaf, where in zip(leaves, self.slices, strict=True)
+        ]
+        return eqx.combine(jax.tree.unflatten(structure, leaves), self.skeleton)
+
     def numbers(self, vector: ArrayLeaf) -> PyTree:
         """The pytree with None for the fixed leaves, as optax takes it."""
         return Shapes.of(self).split(vector)

@@ -25,7 +25,7 @@ class ZeroDerivatives(NamedTuple):
 
 def find_zero_derivatives(objective: Objective, at: Linearisation) -> ZeroDerivatives:
     """Move each parameter whose column of the Jacobian is zero, and see if the predictions move."""
-    is_zero = column_norms(at.jacobian) == 0
+    is_zero = (column_norms(at.jacobian) == 0) & ~objective.box.held
     stepwise, flat, improvable = np.zeros_like(is_zero), np.zeros_like(is_zero), False
     # A field may have many values that no sensor sees, so first try moving them all together.
     if is_zero.sum() <= _ONE_BY_ONE or any(_trials_that_differ(objective, at, is_zero)):
