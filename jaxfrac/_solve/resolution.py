@@ -42,8 +42,8 @@ _REACHES_FAR_WALL = (
     "by {time}. Call solve(problem, t_end), which places that wall, or move the outermost edge out."
 )
 # A field that hardly varies at one time is measured against these parts of the largest variation
-# at any time that is judged, and of that at the start.
-_OF_OTHER_TIMES, _OF_THE_START = 0.1, 1e-3
+# at any time that is judged, and at one that is not.
+_OF_JUDGED, _OF_UNJUDGED = 0.1, 1e-3
 # Errors below this part of max|u|, or below this many roundings, are the noise of a flat field.
 _NOISE, _ROUNDINGS = 1e-7, 64
 # Of a larger output, only evenly spread times are judged, among them the first and the last.
@@ -114,13 +114,16 @@ def _all_tolerated(measures: Sequence[_Measure]) -> ArrayLeaf:
 @np.errstate(all="ignore")
 def _measures(saved: Saved, at_every_time: bool) -> list[_Measure]:
     xp, count = saved.times.__array_namespace__(), len(saved.times)
-    chosen = xp.asarray([0, count - 1])
     if at_every_time:
         most = max(_MOST_VALUES // math.prod(saved.rows.u.shape[1:]), _FEWEST_TIMES)
         spread = np.linspace(1, count - 1, min(count - 1, most)).round().astype(int)
         chosen = xp.argsort(saved.times)[np.append(0, spread)]
-    rows = jax.tree.map(lambda leaf: leaf[chosen], saved.rows)
-    judged = saved._replace(times=saved.times[chosen], rows=rows)
+        times = saved.times[chosen]
+    else:  # The row that varies most gives a scale. Like the start, it is not judged.
+        widest = xp.ptp(saved.rows.u.reshape(count, -1), axis=1).argmax()
+        chosen = xp.append(widest, count - 1)
+        times = xp.pad(saved.times[-1:], (1, 0))
+    judged = saved._replace(times=times, rows=jax.tree.map(lambda leaf: leaf[chosen], saved.rows))
     return [own for axis in range(len(saved.points)) for own in _along_axis(saved, judged, axis)]
 
 
@@ -163,7 +166,7 @@ def _variation(u: ArrayLeaf, others: Sequence[ArrayLeaf], times: ArrayLeaf) -> A
     level = _mean_across(ends, others).mean(-1).reshape(-1, *[1] * len(others))
     ranges = xp.maximum(ends[..., 1], level) - xp.minimum(ends[..., 0], level)
     own = _mean_across(ranges[..., None], others)[:, 0]
-    return xp.maximum(own, (xp.where(times > 0, _OF_OTHER_TIMES, _OF_THE_START) * own).max())
+    return xp.maximum(own, (xp.where(times > 0, _OF_JUDGED, _OF_UNJUDGED) * own).max())
 
 
 def _mean_across(values: ArrayLeaf, others: Sequence[ArrayLeaf]) -> ArrayLeaf:

@@ -187,7 +187,7 @@ class Reader(Protocol):
 
     @property
     def follows_medium(self) -> bool:
-        """Whether the scheme is exact for steady diffusion through its layers or its geometry."""
+        """Whether the scheme follows a steady state through its layers, geometry or flow."""
 
 
 class Start(NamedTuple):

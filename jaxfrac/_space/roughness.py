@@ -27,11 +27,16 @@ from jaxfrac._core.aliases import ArrayLeaf
 _UNEVEN = 0.1
 
 
-def errors_from_surplus(u: ArrayLeaf, conductances: ArrayLeaf) -> ArrayLeaf:
-    """For u at the nodes along the last axis, the error near each node but the first and last."""
-    xp = u.__array_namespace__()
-    conductances = xp.broadcast_to(conductances, u[..., 1:].shape)
-    below, above = conductances[..., :-1], conductances[..., 1:]
+def errors_from_surplus(
+    u: ArrayLeaf, conductances: ArrayLeaf, flows: ArrayLeaf | float = 0.0
+) -> ArrayLeaf:
+    """For u at the nodes along the last axis, the error near each node but the first and last.
+
+    A link carries the flux `conductance * (u_below - u_above) + flow * u_below`.
+    """
+    xp, links = u.__array_namespace__(), u[..., 1:].shape
+    below = xp.broadcast_to(conductances + flows, links)[..., :-1]
+    above = xp.broadcast_to(conductances, links)[..., 1:]
     conducts = (below > 0) & (above > 0)
     share = below / xp.where(conducts, below + above, 1)
     rises = xp.diff(u)

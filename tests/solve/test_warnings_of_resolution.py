@@ -172,6 +172,16 @@ SOUND = {
     ),
     "flat": (line(0.6, initial=300.1, boundary=jf.Dirichlet(300.1)), 1, CELLS),
     "decayed": (line(initial=1.0), 20, CELLS),
+    "source in a stream": (
+        line(
+            diffusion=0.012,
+            velocity=1.0,
+            source=jf.Point(0.2),
+            boundary=left(jf.Flux()) | {"right": jf.Neumann()},
+        ),
+        0.5,
+        CELLS,
+    ),
     "nothing": (line(), 1, CELLS),
 }
 
@@ -179,6 +189,13 @@ SOUND = {
 @pytest.mark.parametrize(("problem", "end", "space"), cases(SOUND, ["thin barrier", "lid, Haar"]))
 def test_a_sound_problem_is_resolved_and_quiet(problem, end, space):
     assert jf.solve(problem, jf.Adaptive(float(end)), space).resolved
+
+
+@sweep
+def test_what_is_left_of_a_pulse_that_has_gone_is_not_judged():
+    inlet = jf.Dirichlet(jf.Piecewise([0.5], [1.0, 0.0], along="t"))
+    column = line(diffusion=0.05, velocity=1.0, boundary={"left": inlet, "right": jf.Neumann()})
+    assert jf.solve(column, jf.Graded(1000.0, 2048, grading=4.0), FiniteDifference(200)).resolved
 
 
 def wall_layer(p, space, level=0.0, height=1.0, **options):

@@ -24,7 +24,7 @@ from jaxfrac._space.roughness import between_walls, errors_from_surplus
 from jaxfrac._space.sampling import ends, gather, initial_row, mean_power, take, volume_integral
 
 from .cells import interval
-from .transport import Transport, quotient, unchecked
+from .transport import Transport, exponential_weight, quotient, unchecked
 
 
 class VolumeReader(eqx.Module):
@@ -158,7 +158,8 @@ class VolumeReader(eqx.Module):
     def follows_medium(self) -> bool:
         transport = self.transport
         is_layered = any(any_reads(p, axis) for axis, p in enumerate(transport.diffusion))
-        return (transport.conservative and is_layered) or transport.cells.is_radial(0)
+        has_flow = any(transport.velocity)
+        return (transport.conservative and is_layered) or has_flow or transport.cells.is_radial(0)
 
     def errors(self, rows: Snapshot, axis: int, times: ArrayLeaf | None = None) -> LineErrors:
         xp, transport = rows.u.__array_namespace__(), self.transport
@@ -190,10 +191,15 @@ class VolumeReader(eqx.Module):
         link = transport.link_for_reading(
             axis, face, cells.nodes(axis)[face + 1], point, time, sides
         )
-        errors = errors_from_surplus(u, transport.area_factor(axis, face) * link.conductance)
+        p = transport.diffusion_at(axis, point, time, sides, unchecked)
+        conductance, flow = link.conductance, jnp.zeros_like(time)
+        if link.flow is not None:  # With the weights that are exact for a steady flow.
+            flow = link.flow if transport.conservative else quotient(link.flow, p, 0)
+            conductance = exponential_weight(conductance, flow)
+        area = transport.area_factor(axis, face)
+        errors = errors_from_surplus(u, area * conductance, area * flow)
         if not isinstance(transport.diffusion[axis], Medium):
             return errors
         # Where p(u) vanishes, u has a steep front, but the integral of p du is smooth.
-        p = transport.diffusion_at(axis, point, time, sides, unchecked)
         largest = p.max(-1, keepdims=True)
         return errors * jnp.maximum(p[..., :-1], p[..., 1:]) / jnp.where(largest > 0, largest, 1)
