@@ -10,7 +10,6 @@ search           the passes
 following        the derivatives of a plan
 """
 
-import math
 from collections.abc import Sequence
 
 import jax
@@ -102,12 +101,12 @@ def _shortfall(plan: Plan, model: Model) -> str:
     kind = type(plan.space).__name__
     cures = ["Smooth the data there", "ask only for later times with save_at"]
     if error < _USELESS:
-        cures.append(f"accept this with rtol={10 ** math.ceil(math.log10(4 * error)):g}")
+        cures.append(f"accept this with rtol={5 * error:.1g}")
     if single_precision():
         cures.append(ENABLE_FLOAT64)
     return (
         f"The tolerance was not reached within the limit of size. On {kind} with {cells} cells, "
-        f"the error is about {error:.1g} of max|u|, and largest{member} near {place}, "
+        f"the error is {error:.1g} of max|u| or more, and largest{member} near {place}, "
         f"t = {time:.4g}. "
         f"{', '.join(cures)}, or pass solve a time and a finer space of your own."
     )

@@ -37,7 +37,7 @@ from .trial import Trial
 
 _MOST_PASSES = 40
 # The search ends when this many comparisons in a row fail to halve the error.
-_MOST_STALLS = 3
+_MOST_STALLS = 2
 # The part of the tolerance that the error in time may take, and how much less in the finer solve.
 _TIME_SHARE, _TIGHTER = 0.2, 5.0
 _LOOSEST_IN_TIME = 1e-3
