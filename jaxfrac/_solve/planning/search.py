@@ -33,7 +33,7 @@ from .grids import Grids
 from .guess import Scales, first_guess
 from .timing import Timing, least_rtol
 from .tolerance import Allowance, Excess
-from .trial import Trial
+from .trial import Trial, last_rows
 
 _MOST_PASSES = 40
 # The search ends when this many comparisons in a row fail to halve the error.
@@ -45,13 +45,21 @@ _LOOSEST_IN_TIME = 1e-3
 _LAPLACE_DEPTH = 1e-2
 # Elements that fail at different times this often give way to finite volumes.
 _MOST_FAILURES = 3
+# Too coarse a grid may cause these.
+_BLAME_THE_GRID = (
+    Status.BLOW_UP,
+    Status.UNSTABLE,
+    Status.NEWTON,
+    Status.NONLINEAR,
+    Status.NEGATIVE_DIFFUSION,
+)
 
 
 class Plan(NamedTuple):
     time: Adaptive | Laplace
     space: Elements | FiniteVolume
     anchors: list[np.ndarray]  # For each axis, the edges that lie on a wall, a jump or a point.
-    solutions: tuple[Solution, ...] | None  # Those of this time and space, if the search has them.
+    solutions: tuple[Solution, ...]  # With this time and space.
     shortfall: Excess | None  # The error, if it is above the tolerance.
 
 
@@ -146,7 +154,7 @@ class Search:
             self.timing.time(in_time),
             _space(chosen.divisions, chosen.degree),
             [division.anchors for division in chosen.divisions],
-            chosen.solutions if self._saves_as_asked else None,
+            self._as_asked(chosen.solutions),
             None,
         )
         return plan, excess, excess.largest > grids.accepted and self._tighten(tails, excess)
@@ -216,10 +224,11 @@ class Search:
     def _counts(self) -> list[int]:
         return [division.count for division in self.divisions]
 
-    @property
-    def _saves_as_asked(self) -> bool:
-        """With `save_at`, Adaptive must also save the times that are watched."""
-        return self.timing.nodes is not None or self.save_at is None
+    def _as_asked(self, solutions: tuple[Solution, ...]) -> tuple[Solution, ...]:
+        """Without the rows that Adaptive saved only to be watched."""
+        if self.timing.nodes is not None or self.save_at is None:
+            return solutions
+        return tuple(last_rows(solution, len(self.save_at)) for solution in solutions)
 
     def _solve(
         self,
@@ -234,8 +243,8 @@ class Search:
         if is_stepped and (
             save_at is not None or (times is not None and not self.grids.shares_program)
         ):
-            times = save_at = timing.watched(even) if times is None else times
-            save_at = np.append(0, save_at)
+            times = timing.watched(even) if times is None else times
+            save_at = np.concatenate([[0], times, [] if save_at is None else np.asarray(save_at)])
         time, space = timing.time(in_time), _space(divisions, degree)
         for equation in self.model.members:
             space._check(equation)
@@ -248,15 +257,6 @@ class Search:
             steps = np.asarray(solutions[0].t)[: int(solutions[0].steps) + 1]
             times = timing.watched(even, steps if is_stepped else None)
         return Trial.of(solutions, divisions, degree, times)
-
-
-_BLAME_THE_GRID = (
-    Status.BLOW_UP,
-    Status.UNSTABLE,
-    Status.NEWTON,
-    Status.NONLINEAR,
-    Status.NEGATIVE_DIFFUSION,
-)
 
 
 def _space(divisions: Sequence[Division], degree: int | None) -> Elements | FiniteVolume:

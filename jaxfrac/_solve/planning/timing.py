@@ -50,7 +50,9 @@ class Timing(NamedTuple):
         breaks = _jumps_in_formulas(data, stated)
         segments, uses_laplace = np.union1d(stated, breaks), _suits_laplace(model)
         # On one axis, a further decade costs little, and Laplace saves u there by default.
-        share = PROMISED_SHARE / (10 if uses_laplace and model.rank == 1 else 1)
+        share = PROMISED_SHARE / (
+            10 if uses_laplace and model.rank == 1 and not single_precision() else 1
+        )
         t_first = min(share * t_end, np.diff(segments).min() / 2)
         timing = Timing(model, t_end, save_at, breaks, segments, t_first, None)
         if save_at is not None:

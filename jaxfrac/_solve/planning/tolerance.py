@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfrac._core.numerics import epsilon, single_precision
+from jaxfrac._core.numerics import single_precision
 from jaxfrac._model.equation import Equation, Model
 from jaxfrac._model.fields import Delta, nodes_of_kind
 
@@ -23,6 +23,10 @@ _DEPTH = 1e-6
 def _rounding() -> tuple[float, float]:
     """No error can be held below these parts of max|u| and of its peak."""
     return (2e-5, 5e-6) if single_precision() else (1e-10, 1e-12)
+
+
+def _smallest() -> float:
+    return 1e-33 if single_precision() else 1e-280
 
 
 class Excess(NamedTuple):
@@ -47,31 +51,27 @@ class Allowance(NamedTuple):
 
     @staticmethod
     def of(trial: Trial, model: Model, zones: np.ndarray, rtol: float, atol: float) -> "Allowance":
-        is_clear = outside(zones, trial.points())
-        sizes, peaks, variations = [], [], []
-        for equation, solution, (u, _) in zip(
-            model.members, trial.solutions, trial.snapshots, strict=True
+        is_clear, (of_size, of_peak) = outside(zones, trial.points()), _rounding()
+        sizes, peaks, variations, roundings = [], [], [], []
+        for equation, first, (u, _) in zip(
+            model.members, trial.starts, trial.snapshots, strict=True
         ):
             u = u[:, is_clear]
             low, high = u.min(1), u.max(1)
-            sizes.append(np.maximum(-low, high))
-            start = _start_size(equation, trial.divisions, np.asarray(solution.u)[0][is_clear])
-            peak = np.maximum(np.maximum.accumulate(sizes[-1]), start)
-            # A rise from zero is not followed below the floor either.
-            is_driven = equation.functions_of_time or equation.terms
-            peaks.append(
-                peak
-                if (start and not equation.functions_of_time) or not is_driven
-                else peak[-1] + 0 * peak
+            size, start = (
+                np.maximum(-low, high),
+                _start_size(equation, trial.divisions, first[is_clear]),
             )
+            so_far = np.maximum(np.maximum.accumulate(size), start)
+            overall = np.full_like(so_far, so_far[-1])
+            # A pulse, or what another member drives, may rise from next to nothing.
+            rises = equation.functions_of_time or (equation.terms and not start)
+            peaks.append(overall if rises else so_far)
+            sizes.append(np.maximum(size, _DEPTH * peaks[-1] + _smallest()))
             variations.append([high.max() - low.min()])
+            roundings.append(of_peak * (peaks[-1] if start else overall))
         size, peak = np.array(sizes), np.array(peaks)
-        size = np.maximum(size, _DEPTH * peak + (1e-33 if single_precision() else 1e-280))
-        of_size, of_peak = _rounding()
-        floor = np.maximum(
-            of_size * size,
-            of_peak * peak + 10 * epsilon() ** (2 if single_precision() else 1) * peak.max(),
-        )
+        floor = np.maximum(of_size * size, np.array(roundings) + 1e-15 * peak.max(0))
         variation = np.where(np.array(variations) > of_size * size, variations, size)
         aim = atol + rtol * np.clip(variation, _DEPTH * size, size)
         promise = np.maximum(atol + rtol * size, floor)

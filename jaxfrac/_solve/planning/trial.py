@@ -1,5 +1,6 @@
 """One solve during the search, read in NumPy, since JAX would compile each new operation."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from jaxfrac._solve.solution import Solution
 from jaxfrac._space.elements.reference import interpolation, reference
 from jaxfrac._space.interface import Snapshot, Stencil
 from jaxfrac._stepping.interface import Trajectory
+from jaxfrac._stepping.saved import SavedTimes
 
 from .division import Division
 
@@ -33,6 +35,7 @@ class Trial(NamedTuple):
     degree: int | None  # None for finite volumes.
     times: np.ndarray
     snapshots: list[Rows]  # For each member, at those times.
+    starts: list[np.ndarray]  # u at t = 0.
 
     @staticmethod
     def of(
@@ -41,14 +44,15 @@ class Trial(NamedTuple):
         degree: int | None,
         times: np.ndarray,
     ) -> "Trial":
-        snapshots, times = [], times.astype(real_dtype())
+        snapshots, starts, times = [], [], times.astype(real_dtype())
         in_time = jax.tree.map(
             np.asarray, reading.on_devices(_stencil, solutions[0]._trajectory, times)
         )
         for solution in solutions:
             rows = solution._trajectory.rows(Snapshot(solution.u, solution._walls))
             snapshots.append(Rows(*jax.tree.map(functools.partial(_combined, in_time), rows)))
-        return Trial(solutions, tuple(divisions), degree, times, snapshots)
+            starts.append(np.asarray(rows.u)[0])
+        return Trial(solutions, tuple(divisions), degree, times, snapshots, starts)
 
     def points(self) -> list[np.ndarray]:
         """The coordinates of the snapshots' values."""
@@ -93,6 +97,13 @@ class Trial(NamedTuple):
             if offsets is not None:
                 total += _interpolated(offsets, [*inside[:axis], ends[axis], *inside[axis + 1 :]])
         return total
+
+
+def last_rows(solution: Solution, count: int) -> Solution:
+    """Of one that was kept at chosen times."""
+    rows = {name: getattr(solution, name) for name in ("t", "u", "_walls")}
+    rows = jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)[-count:]), rows)
+    return dataclasses.replace(solution, **rows, _trajectory=SavedTimes(rows["t"]))
 
 
 def places_in(division: Division, shares: np.ndarray) -> np.ndarray:
