@@ -20,7 +20,7 @@ PRELUDE = """
 import jax, jax.numpy as jnp, jaxfrac as jf
 jax.config.update("jax_enable_x64", True)
 """
-README = """
+MEMORY = """
 def centre(alpha):
     problem = jf.Problem(
         domain=[(0, 1), (0, 1)], alpha=alpha, diffusion=0.1,
@@ -34,6 +34,11 @@ print(jax.value_and_grad(centre)(0.6)[1])
 ROD = """
 problem = jf.Problem((0, 1), 0.5, initial=lambda x: jnp.sin(jnp.pi * x))
 print(jf.solve(problem, jf.{time}, jf.FiniteDifference(100))(0.5, 1.0))
+"""
+PLANNED = """
+walls = {{"left": jf.Dirichlet(1.0), "right": jf.Flux()}}
+problem = jf.Problem((0, 1), 0.7, diffusion=0.02, boundary=walls, nonlinear={term})
+print(jf.solve(problem, 1.0)(0.1, 1.0))
 """
 TRITIUM = """
 import inspect, sys, numpy as np
@@ -58,7 +63,9 @@ print(jf.fit(model, start, data, bounds=bounds, progress=False, **options).param
 """
 CASES = {
     "import": "print(0)",
-    "README example": README,
+    "planned, linear": PLANNED.format(term=None),
+    "planned, u**2": PLANNED.format(term="lambda u, x, t: -u * u"),
+    "2D gradient": MEMORY,
     "1D, 64 steps": ROD.format(time="Graded(1.0, 64)"),
     "1D, 512 steps": ROD.format(time="Graded(1.0, 512)"),
     "1D, Adaptive": ROD.format(time="Adaptive(1.0)"),
@@ -89,7 +96,7 @@ def main(other=None, tritium=None, repeats=3, names=tuple(CASES)):
         + f"{'other':>9}{'CPU':>9}  ratios" * bool(other)
     )
     for name in names:
-        is_shared = other and "Adaptive" not in name
+        is_shared = other and "Adaptive" not in name and "planned" not in name
         arguments = [str(Path(tritium).resolve())] if tritium else []
         rounds = [
             [
