@@ -84,12 +84,14 @@ def contests(group):
             ),
         }
     return {
-        "square": Contest(cases.box(), (1e-2, 1e-3, 1e-4, 1e-5), ((64, 1e-5), (128, 1e-6), (256, 1e-6))),
+        "square": Contest(
+            cases.box(), (1e-2, 1e-3, 1e-4, 1e-5), ((64, 1e-5), (128, 1e-6), (256, 1e-6))
+        ),
         "varying p": Contest(
             cases.graded_plate(1.0),
             (1e-3, 1e-4, 1e-5),
             ((64, 1e-5), (128, 1e-6)),
-            ((32, 1e-5), (64, 1e-6), (96, 1e-7)),
+            ((16, 1e-4), (32, 1e-5), (64, 1e-6)),
             plate_equations,
         ),
     }
@@ -102,7 +104,9 @@ def by_jaxfrac(contest, time, space):
         solution = jf.solve(problem, time, space, save_at=contest.times)
         return solution.u, solution.x, solution.y
 
-    timing = time_compiled(run, contest.case.problem, repeats=30 if len(contest.case.places) == 1 else 3)
+    timing = time_compiled(
+        run, contest.case.problem, repeats=30 if len(contest.case.places) == 1 else 3
+    )
     u, *places = map(np.asarray, jax.tree.leaves(timing.result))
     exact = np.array([contest.case.exact(*places, t) for t in contest.times])
     return _relative(u, exact), timing.seconds
@@ -113,7 +117,9 @@ def by_scikit_fem(contest, count, rtol):
     options = {"method": "BDF", "jac": jacobian, "rtol": rtol, "atol": rtol / 10}
     run = functools.partial(solve_ivp, rate, (0, contest.case.t_end), start, t_eval=contest.times)
     timing = time_call(lambda: run(**options).y.T, repeats=3 if len(nodes) == 1 else 1)
-    lines, indices = zip(*(np.unique(own.round(12), return_inverse=True) for own in nodes), strict=True)
+    lines, indices = zip(
+        *(np.unique(own.round(12), return_inverse=True) for own in nodes), strict=True
+    )
     exact = np.array([contest.case.exact(*lines, t)[indices] for t in contest.times])
     return _relative(timing.result, exact), timing.seconds
 
@@ -138,7 +144,10 @@ def at_target(points):
 
 def measure(contest):
     case = contest.case
-    plans = (jf.plan(case.problem, case.t_end, rtol, save_at=contest.times) for rtol in contest.tolerances)
+    plans = (
+        jf.plan(case.problem, case.t_end, rtol, save_at=contest.times)
+        for rtol in contest.tolerances
+    )
     grids = ((jf.Adaptive(case.t_end, rtol), jf.Haar(n, order=4)) for n, rtol in contest.haar)
     found = {
         "plan": [by_jaxfrac(contest, *own) for own in plans],

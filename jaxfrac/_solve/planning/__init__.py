@@ -101,7 +101,7 @@ def _shortfall(plan: Plan, model: Model) -> str:
     kind = type(plan.space).__name__
     cures = ["Smooth the data there", "ask only for later times with save_at"]
     if error < _USELESS:
-        cures.append(f"accept this with rtol={5 * error:.1g}")
+        cures.append(f"accept this with rtol={min(10 ** np.ceil(np.log10(10 * error)), 0.5):g}")
     if single_precision():
         cures.append(ENABLE_FLOAT64)
     return (

@@ -43,7 +43,7 @@ class Grids(NamedTuple):
     @property
     def order(self) -> int:
         """At which the tails fall with the width."""
-        return 2 if self.degree is None else self.degree - 1
+        return 2 if self.degree is None else max(self.degree - 1, 2)
 
     @property
     def allowed_tail(self) -> float:
@@ -74,6 +74,13 @@ class Grids(NamedTuple):
         """The least and the most along an axis, in the first guess."""
         least = 1 if self.degree else (128, 24, 12)[self.rank - 1]
         return least, int(0.8 * self.most_elements ** (1 / self.rank))
+
+    def holding(self, divisions: Sequence[Division]) -> "Grids":
+        """With a lower degree, if these elements would otherwise be too many."""
+        grids, count = self, math.prod(division.count for division in divisions)
+        while grids.degree and grids.degree > 2 and count > grids.most_elements:
+            grids = grids._replace(degree=grids.degree - 1)
+        return grids
 
     def for_steps(self, steps: int) -> "Grids":
         work = _MOST_WORK[self.rank - 1] * (1 if self.degree else _VOLUMES_SHARE)

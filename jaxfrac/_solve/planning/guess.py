@@ -16,16 +16,18 @@ import numpy as np
 
 from jaxfrac._core.numerics import epsilon
 from jaxfrac._model.equation import Equation, Model, Side
-from jaxfrac._model.fields import Delta, Formula, Layers, Medium, nodes_of_kind
+from jaxfrac._model.fields import Delta, Formula, Interpolant, Layers, Medium, nodes_of_kind
 
 from .data import Range, read, spread_through, typical_range
 from .division import Division, representable
 from .features import Datum, Profile, following_data, reads
+from .grids import Grids
 
 _SAMPLES = 16
 
 
 class Guess(NamedTuple):
+    grids: Grids
     divisions: tuple[Division, ...]
     # (zones, axes, 2): boxes around the places where u is infinite or discontinuous.
     zones: np.ndarray
@@ -111,35 +113,42 @@ def _inertia(equation: Equation, point: Sequence[np.ndarray], time: float) -> np
     return np.sum([read(c, point) * time ** -read(order, point) for order, c in pairs], 0)
 
 
-def first_guess(
-    scales: Scales, data: Sequence[Datum], rtol: float, degree: int, least: int, most: int
-) -> Guess:
-    """For elements of this degree, with about `least` to `most` along each axis."""
+def first_guess(scales: Scales, data: Sequence[Datum], rtol: float, grids: Grids) -> Guess:
     profiles = [_profiles(data, axis) for axis in range(len(scales.domain))]
     jumps = [{id(p.datum): p.jumps() for p in own} for own in profiles]
-    zones = _singular_zones(scales, data, jumps)
-    # In depths, the width of an element that follows exp(-x / depth) to the tolerance.
-    resolution = 1.5 * degree * rtol ** (1 / max(degree, 3))
-    divisions = []
-    for axis, (low, high) in enumerate(scales.domain):
-        walls = representable(np.array([low, high]))
-        division = Division(walls, walls)
+    zones, anchored = _singular_zones(scales, data, jumps), []
+    for axis, ends in enumerate(scales.domain):
+        division = Division(*[representable(np.array(ends))] * 2)
         # Exact places first, since they displace those that are the same but for rounding.
         for places in (*_stated_anchors(scales.model, data, axis), *jumps[axis].values()):
             division = division.with_edges(places)
-        division = Division(division.edges, division.edges)
-        division = _graded(division, scales, axis, zones, resolution)
+        anchored.append(Division(division.edges, division.edges))
+    grids = grids.holding(anchored)
+    degree, (least, most) = grids.degree or 1, grids.guessed
+    # In depths, the width of an element that follows exp(-x / depth) to the tolerance.
+    resolution = 1.5 * degree * rtol ** (1 / max(degree, 3))
+    for coarseness in 2.0 ** np.r_[np.arange(8), 60]:
+        divisions = [
+            _graded(own, scales, k, zones, coarseness * resolution)
+            for k, own in enumerate(anchored)
+        ]
+        if math.prod(own.count for own in divisions) <= grids.most_elements:
+            break
+    measured = []
+    for axis, (low, high) in enumerate(scales.domain):
         widest = max(resolution * scales.fronts(axis)[0], 2 * (high - low) / most)
-        division = division.with_widths_below(min(widest, (high - low) / least))
-        depth = np.median(scales.depths(axis, np.linspace(low, high, 9))[0])
-        depth = (
-            np.clip(depth, 1e-12 * (high - low), high - low)
-            if depth < np.inf
-            else 1e-3 * (high - low)
-        )
-        division = following_data(division, profiles[axis], degree, depth, rtol, most)
-        divisions.append(division)
-    return Guess(tuple(divisions), zones)
+        division = divisions[axis].with_widths_below(min(widest, (high - low) / least))
+        depth = np.median(scales.depths(axis, np.linspace(low, high, 9))[0]) / (high - low)
+        depth = (high - low) * (np.clip(depth, 1e-12, 1) if depth < np.inf else 1e-3)
+        divisions[axis] = following_data(division, profiles[axis], degree, depth, rtol, most)
+        knots = [p.corners for p in profiles[axis] if isinstance(p.datum.function, Interpolant)]
+        is_rough = knots and divisions[axis].count >= most
+        measured.append(division.with_edges(np.concatenate(knots)) if is_rough else divisions[axis])
+    # Rough measurements are better served by a low degree, with an edge on each of their kinks.
+    lower = grids.holding(measured)
+    if math.prod(own.count for own in measured) <= lower.most_elements:
+        return Guess(lower, tuple(measured), zones)
+    return Guess(grids, tuple(divisions), zones)
 
 
 def _profiles(data: Sequence[Datum], axis: int) -> list[Profile]:

@@ -92,11 +92,11 @@ class Search:
         self._start(with_volumes=self.is_bounded and self.scales.is_degenerate())
 
     def _start(self, with_volumes: bool) -> None:
-        self.grids = Grids.of(self.model, self.timing, self.accuracy, with_volumes)
-        self.divisions, self.zones = first_guess(
-            self.scales, self.data, self.accuracy, self.grids.degree or 1, *self.grids.guessed
+        grids = Grids.of(self.model, self.timing, self.accuracy, with_volumes)
+        grids, self.divisions, self.zones = first_guess(
+            self.scales, self.data, self.accuracy, grids
         )
-        self.grids = self.grids.for_guess(self.divisions, self.timing)
+        self.grids = grids.for_guess(self.divisions, self.timing)
 
     def run(self) -> Plan:
         best, stalls = None, 0

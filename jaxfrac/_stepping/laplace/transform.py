@@ -9,7 +9,7 @@ the transport with its walls, and the slopes are those of the terms in u. Arrays
 shape (inputs, nodes, *grid).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -20,7 +20,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxfrac._core.aliases import PyTree
-from jaxfrac._core.numerics import leading, real, scaled, trailing
+from jaxfrac._core.numerics import leading, real, scaled, single_precision, trailing
 from jaxfrac._core.status import Inspector, Status
 from jaxfrac._space.interface import Data, Snapshot
 from jaxfrac._space.linear.krylov import iterate
@@ -182,6 +182,8 @@ def solve(system: ShiftedSystem, rhs: Fields, tolerance: Array, transposed: bool
     if sum(not assembly.is_immobile for assembly in system.assemblies) <= 1:
         inverse, rounding = invert(system, True, transposed)
         if rounding is not None:
+            if single_precision():
+                inverse = _refining(inverse, system, transposed)
             return Solved(jax.vmap(inverse)(rhs), jnp.bool_(True), rounding)
 
     def at_node(
@@ -216,6 +218,22 @@ def solve(system: ShiftedSystem, rhs: Fields, tolerance: Array, transposed: bool
     by_node = tuple(part.swapaxes(0, 1) for part in rhs)
     unknowns, converged = lax.map(at_node, (system.shifts, system.laplacians, by_node))
     return Solved(tuple(c.swapaxes(0, 1) for c in unknowns), converged.all(), real(0))
+
+
+def _refining(
+    inverse: Callable[[Fields], Fields], system: ShiftedSystem, transposed: bool
+) -> Callable[[Fields], Fields]:
+    """With a step of iterative refinement, since elimination on a graded grid loses digits."""
+
+    def refined(rhs: Fields) -> Fields:
+        def improve(c: Fields, _: None) -> tuple[Fields, None]:
+            multiply = jax.linear_transpose(system.multiply, c) if transposed else system.multiply
+            product = multiply(c)[0] if transposed else multiply(c)
+            return jax.tree.map(jnp.add, c, inverse(jax.tree.map(jnp.subtract, rhs, product))), None
+
+        return lax.scan(improve, jax.tree.map(jnp.zeros_like, rhs), length=2)[0]
+
+    return refined
 
 
 @eqx.filter_custom_jvp
