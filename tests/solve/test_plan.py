@@ -62,14 +62,16 @@ def test_the_edges_follow_a_wall_and_a_point_that_are_differentiated():
 
 
 @sweep
-def test_the_derivative_in_a_peak_of_no_height_is_resolved():
-    def reading(height):
+def test_the_derivative_in_a_distant_peak_of_no_height_is_resolved():
+    def reading(peak):
         def initial(x):
-            return height * jnp.exp(-(((x - 0.6137) / 1e-3) ** 2))
+            return peak[0] * jnp.exp(-(((x - peak[1]) / 0.01) ** 2))
 
-        return jf.solve(jf.Problem((0, 1), 1.0, diffusion=1e-4, initial=initial), 1.0)(0.6137, 1.0)
+        problem = jf.Problem((0, np.inf), 1.0, diffusion=1e-2, initial=initial)
+        return jf.solve(problem, 1.0)(50.0, 1.0)
 
-    assert jax.jacfwd(reading)(0.0) == pytest.approx(1e-3 / np.sqrt(1e-6 + 4e-4), rel=1e-5)
+    slope = jax.jacfwd(reading)(jnp.array([0.0, 50.0]))[0]
+    assert slope == pytest.approx(0.01 / np.sqrt(1e-4 + 4e-2), rel=1e-5)
 
 
 @pytest.mark.parametrize("build", [cases.slab, pytest.param(cases.daily_wave, marks=sweep)])

@@ -10,6 +10,7 @@ search           the passes
 following        the derivatives of a plan
 """
 
+import dataclasses
 from collections.abc import Sequence
 
 import jax
@@ -49,7 +50,7 @@ def find_plan(
         as_scalar("atol", atol, not_negative(Status.TOLERANCE)),
     )
     # A derivative may need elements for a term that is zero at present.
-    is_idle = [is_traced(leaf) and not known(leaf).any() for leaf in jax.tree.leaves(model)]
+    is_idle = [is_traced(leaf) and not known(leaf).all() for leaf in jax.tree.leaves(model)]
     model, t_end, tolerances, save_at = jax.tree.map(_concrete, (model, t_end, tolerances, save_at))
     relative, absolute = map(float, tolerances)
     _check_tolerances(relative, absolute)
@@ -59,8 +60,8 @@ def find_plan(
                 f"{table.name} is an array of values on a grid, but no grid was given. State its "
                 "coordinates with Gridded(values, x=...), or pass solve a time and a space."
             )
+    variants = [_switched_on(model, is_idle)] if any(is_idle) else []
     with eagerly(), using(SolveContext(diagnostics=[])):
-        variants = [_switched_on(model, is_idle)] if any(is_idle) else []
         plan = Search(model, variants, float(t_end), relative, absolute, save_at).run()
     if plan.shortfall is not None:
         message = _shortfall(plan, model)
@@ -77,9 +78,12 @@ def _concrete(leaf: PyTree) -> PyTree:
 
 
 def _switched_on(model: Model, is_idle: Sequence[bool]) -> Model:
+    """With one for each zero in those of its leaves that are idle, but in the same domain."""
     leaves, structure = jax.tree.flatten(model)
     pairs = zip(leaves, is_idle, strict=True)
-    return jax.tree.unflatten(structure, [np.ones_like(x) if idle else x for x, idle in pairs])
+    changed = jax.tree.unflatten(structure, [x + (x == 0) if idle else x for x, idle in pairs])
+    members = zip(changed.members, model.members, strict=True)
+    return Model(tuple(dataclasses.replace(new, domain=old.domain) for new, old in members))
 
 
 def _check_tolerances(rtol: float, atol: float) -> None:

@@ -109,9 +109,9 @@ class Division:
         return self.with_edges(self.edges[owner] + self.widths[owner] * position / pieces[owner])
 
     def extended(self, ends: Sequence[bool]) -> "Division":
-        """With one more element beyond each of these ends, as wide as all the others."""
+        """With one more element beyond each of these ends, three times the width of the axis."""
         edges, anchors = self.edges, self.anchors.copy()
-        anchors[[0, -1]] = representable(edges[[0, -1]] + np.ptp(edges) * np.array([-1, 1]) * ends)
+        anchors[[0, -1]] = representable(edges[[0, -1]] + np.ptp(edges) * np.array([-3, 3]) * ends)
         return Division(np.union1d(edges, anchors), anchors)
 
     def padded(self, count: int) -> "Division":

@@ -125,7 +125,7 @@ class Grids(NamedTuple):
     def second(
         self, divisions: Divisions, tails: Sequence[np.ndarray]
     ) -> tuple[Divisions, int | None]:
-        """Finer everywhere, and with each far wall twice as far. With its degree."""
+        """Finer everywhere, and with each far wall four times as far. With its degree."""
         if self.shares_program:
             count = self.size - sum(self.far_ends[0])
             divisions = (divisions[0].filled(count, tails[0], self.order, least=2),)

@@ -41,6 +41,7 @@ class Scales(NamedTuple):
     t_first: float
     t_end: float
     levels: Range
+    variants: Sequence[Model] = ()  # Their walls and data may start layers too.
 
     @staticmethod
     def of(model: Model, domain: Sequence[Range], t_first: float, t_end: float) -> "Scales":
@@ -202,7 +203,7 @@ def _has_layer(scales: Scales, axis: int, end: int) -> bool:
     wall = scales.domain[axis][end]
     point = scales.plane(axis, np.array([wall]))
     inside = spread_through(scales.domain, 64)
-    for equation in scales.model.members:
+    for equation in (own for model in (scales.model, *scales.variants) for own in model.members):
         if any(np.any(np.asarray(d.at[axis]) == wall) for d in nodes_of_kind(equation, Delta)):
             return True
         if not (sides := equation.sides[axis]):

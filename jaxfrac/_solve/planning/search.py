@@ -82,12 +82,14 @@ class Search:
         self.model, self.rtol, self.atol, self.save_at = model, rtol, atol, save_at
         # A first idea of the relative accuracy, since max|u| is not known yet.
         self.accuracy = rtol or 1e-6
-        domain = finite_domain(model, t_end, self.accuracy)
+        boxes = np.array([finite_domain(own, t_end, self.accuracy) for own in (model, *variants)])
+        domain = list(zip(boxes[..., 0].min(0), boxes[..., 1].max(0), strict=True))
         self.is_bounded = not np.any(model.members[0].far_walls)
         self.data = [datum for own in (model, *variants) for datum in data_of(own, domain, t_end)]
         self.in_time = float(np.clip(_TIME_SHARE * self.accuracy, least_rtol(), _LOOSEST_IN_TIME))
         self.timing = Timing.of(model, self.data, t_end, save_at, self.in_time / _TIGHTER)
         self.scales = Scales.of(model, domain, self.timing.shortest, t_end)
+        self.scales = self.scales._replace(variants=variants)
         self.failures: list[SolveFailed] = []
         self._start(with_volumes=self.is_bounded and self.scales.is_degenerate())
 
