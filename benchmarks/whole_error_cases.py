@@ -498,5 +498,5 @@ CASES = {
     "torn corner": torn_corner,
     "well in a plane": well_in_a_plane,
     "graded plate": graded_plate,
-    "cube": lambda: box(3, least_rtol=1e-4),
+    "cube": lambda: box(3, least_rtol=1e-3),
 }

@@ -147,6 +147,18 @@ def test_a_true_blow_up_is_reported():
         jf.solve(problem, 1.0)
 
 
+@sweep
+def test_layers_that_single_precision_cannot_hold_are_told_of():
+    membrane = jf.Piecewise([0.5, 0.5 + 2e-7], [1, 2e-7, 1])
+    with jax.enable_x64(False):
+        with pytest.raises(ValueError, match="too close together"):
+            jf.plan(slab(membrane), 1.0)
+        # With warnings as errors, this covers both ways of telling.
+        with pytest.raises((UserWarning, RuntimeError), match=r"near x = 1\b.*enable float64"):
+            jf.plan(jf.Problem((0, 1), 1.0, diffusion=1e-12, boundary=jf.Dirichlet(1.0)), 1.0)
+
+
+@sweep
 def test_a_diffusion_that_vanishes_gets_finite_volumes():
     """Legendre's second polynomial is a mode, which decays at the rate 6."""
 

@@ -30,7 +30,7 @@ class Grids(NamedTuple):
     @staticmethod
     def of(model: Model, timing: Timing, accuracy: float, with_volumes: bool) -> "Grids":
         rank, digits = model.rank, -math.log10(accuracy)
-        degree = 8 if rank == 1 else int(np.clip(round(digits) + 4 - rank, 4, 8))
+        degree = 8 if rank == 1 else int(np.clip(round(digits) + 4 - rank, 6, 8))
         most = MOST_UNKNOWNS[rank - 1]
         grids = Grids(rank, None if with_volumes else degree, most, model.members[0].far_walls)
         return grids if timing.nodes is not None else grids.for_steps(60)
@@ -48,7 +48,7 @@ class Grids(NamedTuple):
     @property
     def allowed_tail(self) -> float:
         """As a multiple of the tolerance. The first term left out is well below the last ones."""
-        return 0.3 if self.degree is None else 10.0 if self.rank == 1 else 2.0
+        return 0.3 if self.degree is None else 10.0 if self.rank == 1 else 5.0
 
     @property
     def accepted(self) -> float:

@@ -14,9 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfrac._core.numerics import epsilon
+from jaxfrac._core.numerics import epsilon, single_precision
+from jaxfrac._core.status import ENABLE_FLOAT64
 from jaxfrac._model.equation import Equation, Model, Side
 from jaxfrac._model.fields import Delta, Formula, Interpolant, Layers, Medium, nodes_of_kind
+from jaxfrac._model.media import AXES
 
 from .data import Range, read, spread_through, typical_range
 from .division import Division, representable
@@ -123,11 +125,12 @@ def first_guess(scales: Scales, data: Sequence[Datum], rtol: float, grids: Grids
         # Exact places first, since they displace those that are the same but for rounding.
         for places in (*_stated_anchors(scales.model, data, axis), *jumps[axis].values()):
             division = division.with_edges(places)
+        _check_apart(division, _stated_anchors(scales.model, data, axis), axis)
         anchored.append(Division(division.edges, division.edges))
     grids = grids.holding(anchored)
     degree, (least, most) = grids.degree or 1, grids.guessed
     # In depths, the width of an element that follows exp(-x / depth) to the tolerance.
-    resolution = 1.5 * degree * rtol ** (1 / max(degree, 3))
+    resolution = (2.0 if grids.rank == 3 else 1.5) * degree * rtol ** (1 / max(degree, 3))
     for coarseness in 2.0 ** np.r_[np.arange(8), 60]:
         divisions = [
             _graded(own, scales, k, zones, coarseness * resolution)
@@ -164,8 +167,26 @@ def _profiles(data: Sequence[Datum], axis: int) -> list[Profile]:
 
 def _stated_anchors(model: Model, data: Sequence[Datum], axis: int) -> list[np.ndarray]:
     layers = [d.function for d in data if isinstance(d.function, Layers) and d.function.reads(axis)]
-    places = [part.edges for part in layers] + [d.at[axis] for d in nodes_of_kind(model, Delta)]
-    return [np.asarray(part, float) for part in places]
+    points = [at for delta in nodes_of_kind(model, Delta) for at in np.asarray(delta.at[axis])]
+    return [np.array(part, float, ndmin=1) for part in (*(own.edges for own in layers), *points)]
+
+
+def _check_apart(division: Division, stated: Sequence[np.ndarray], axis: int) -> None:
+    """Refuse a layer, or a gap beside a point, that is too thin to hold an element."""
+    edges = division.edges
+    for places in stated:
+        places = representable(places[(places > edges[0]) & (places < edges[-1])])
+        gaps = abs(places[:, None] - edges)
+        is_lost = gaps.min(1, initial=np.inf) > 4 * epsilon() * abs(places)
+        # Two edges of one field that rounding cannot tell apart have lost the layer between them.
+        is_lost[1:] |= (np.diff(gaps.argmin(1)) == 0) & (np.diff(places) != 0)
+        if is_lost.any():
+            raise ValueError(
+                f"near {AXES[axis]} = {places[is_lost][0]:.7g}, layers, points or walls lie too "
+                "close together for this precision. Move the origin there"
+                + f", or {ENABLE_FLOAT64}"
+                * single_precision()
+            )
 
 
 def _graded(

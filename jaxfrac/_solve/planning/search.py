@@ -151,6 +151,7 @@ class Search:
         in_time = max(self.in_time / _TIGHTER, least_rtol())
         second = self._solve(*grids.second(self.divisions, tails), in_time, first.times)
         excess = allowance.of_difference(first, second, self.divisions)
+        excess = self._with_unresolved(excess, tails, first)
         chosen, in_time = (second, in_time) if grids.shares_program else (first, self.in_time)
         plan = Plan(
             self.timing.time(in_time),
@@ -160,6 +161,16 @@ class Search:
             None,
         )
         return plan, excess, excess.largest > grids.accepted and self._tighten(tails, excess)
+
+    def _with_unresolved(self, excess: Excess, tails: Sequence[np.ndarray], trial: Trial) -> Excess:
+        """Two solves may agree on a layer that is too thin for either, as rounding can make it."""
+        least = max(own.max() for own in tails) / (10 * self.grids.allowed_tail)
+        if least < max(excess.largest, 1):
+            return excess
+        point = [d.centres[own.argmax()] for d, own in zip(self.divisions, tails, strict=True)]
+        relative = max(excess.relative, 10 * least * self.accuracy)
+        place = (*point, trial.times[0])
+        return excess._replace(largest=least, of_promise=least, relative=relative, place=place)
 
     def _move_far_walls(self, trial: Trial, allowance: Allowance) -> bool:
         """Those that u has reached. Returns whether there were any."""
