@@ -16,6 +16,7 @@ import jaxfrac as jf
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(jf.__path__, "jaxfrac.")]
+pytestmark = pytest.mark.filterwarnings("error")  # Also for a grid that does not resolve u.
 
 
 def blocks(page):

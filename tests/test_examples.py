@@ -19,8 +19,11 @@ from pymittagleffler import mittag_leffler
 import jaxfrac as jf
 
 SMALL = {"points": 32, "steps": 80, "width": 0.04, "times": (1.0, 4.0, 12.0)}
+# For the examples whose grid still resolves u at the size that is tested.
+stays_resolved = pytest.mark.filterwarnings("error")
 
 
+@stays_resolved
 def test_allen_cahn_separates_into_phases_and_memory_slows_it(tmp_path):
     solutions = allen_cahn.main(**SMALL, output=tmp_path)
     fractional, classical = (np.abs(solutions[alpha].u[-1]) for alpha in (0.6, 1.0))
@@ -29,6 +32,7 @@ def test_allen_cahn_separates_into_phases_and_memory_slows_it(tmp_path):
     assert (tmp_path / "allen_cahn.png").exists()
 
 
+@stays_resolved
 def test_a_small_allen_cahn_mode_grows_as_a_mittag_leffler_function():
     points, steps, width, _ = SMALL.values()
     alpha, times = 0.6, np.array([0.25, 0.5, 1.0])
@@ -52,6 +56,7 @@ def outflow_by_laplace_inversion(t):
         return float(on - off)
 
 
+@stays_resolved
 def test_mobile_immobile_matches_laplace_inversion_and_its_power_law(tmp_path):
     t, outflow, slope = mobile_immobile.main(steps=1024, intervals=100, output=tmp_path)
     sample = slice(np.searchsorted(t, 1.0), None, 40)
@@ -84,10 +89,12 @@ def test_turing_spots_grow_from_a_small_disturbance(tmp_path):
     assert (tmp_path / "turing.png").exists()
 
 
+@stays_resolved
 def test_the_wave_of_order_two_is_that_of_dalembert(tmp_path):
     assert diffusion_to_wave.main(output=tmp_path) < 1e-3
 
 
+@stays_resolved
 def test_an_order_field_is_recovered_from_sensors(tmp_path):
     knots, result = fit_order_field.main(cells=24, output=tmp_path)
     np.testing.assert_allclose(result.params, fit_order_field.true_order(knots), atol=0.02)
