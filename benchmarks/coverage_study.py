@@ -156,6 +156,7 @@ def two_experiments(data_sets=400, seed=0):
     def model(params):
         return dict.fromkeys(designs, relaxation(params))
 
+    @jax.jit
     def reported(params):
         return params | {f"u({t})": relaxation(params)(0, t) for t in (1.0, 8.0)}
 

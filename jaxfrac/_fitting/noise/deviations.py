@@ -14,6 +14,7 @@ import numpy as np
 from jaxfrac._fitting.data.experiments import Experiments
 
 from . import huber
+from .correlation import Correlation
 from .misfit import Misfit
 
 # With fewer degrees of freedom, a fit could drive an experiment's errors, and so s_k, to zero.
@@ -67,6 +68,21 @@ def effective_freedom(experiments: Experiments, basis: np.ndarray, factor: np.nd
         if not part.has_sigma:
             inverse += shares[part.rows].sum(0) ** 2 / max(freedom, 1)
     return 1 / inverse.max(initial=1e-12)
+
+
+def widening(experiments: Experiments, correlation: Correlation) -> np.ndarray:
+    """For each row, the factor on its deviation that allows for the correlation being estimated.
+
+    With a correlation rho between n neighbours, the variance of a mean is known only as well as
+    from nu = n / (1 + 2 (1 + rho) / (1 - rho)) independent readings. To first order, Student's
+    distribution with nu degrees of freedom has the variance 1 + 2 / nu.
+    """
+    factors = np.ones(correlation.rho.size)
+    for part in experiments:
+        rho = np.median(correlation.rho[part.rows])
+        freedom = len(part.observations) * (1 - rho) / (3 + rho)
+        factors[part.rows] = np.sqrt(1 + 2 / max(freedom, 1))
+    return factors
 
 
 def _spread(u: np.ndarray, logarithmic: bool) -> float:

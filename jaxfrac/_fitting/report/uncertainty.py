@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 
 from jaxfrac._fitting.noise import huber
-from jaxfrac._fitting.noise.deviations import effective_freedom, freedoms
+from jaxfrac._fitting.noise.deviations import effective_freedom, freedoms, widening
 from jaxfrac._fitting.search.objective import Linearisation, Objective, column_norms
 from jaxfrac._fitting.search.reweighting import has_own_deviations
 
@@ -65,6 +65,8 @@ def estimate_uncertainty(
     free = ~on_bound & ~no_derivative & ~held
     jacobian = misfit.whiten(at.error_jacobian[:, free])
     whitened = misfit.whiten(misfit.errors(at.predictions))
+    if misfit.correlation is not None and len(objective.experiments) > 1:
+        jacobian = jacobian / widening(objective.experiments, misfit.correlation)[:, None]
     curvature = 1.0
     if misfit.threshold is not None:
         curvature = huber.mean_curvature(whitened, misfit.threshold)

@@ -49,9 +49,11 @@ class Estimator:
             if planned is estimate.objective:
                 break
             try:
-                estimate = self._estimate(planned, estimate.vector)
+                earlier, estimate = estimate, self._estimate(planned, estimate.vector)
             except FailedStart:
                 break
+            if earlier.converged and estimate.converged:  # It counts the steps of the search.
+                estimate = estimate._replace(message=earlier.message)
         return estimate
 
     def _estimate(self, objective: Objective, origin: np.ndarray) -> Estimate:
