@@ -62,16 +62,18 @@ class Division:
     def split(self, excess: np.ndarray, order: int, most: int) -> "Division":
         """So that each element's `excess` of error should fall below one, the worst first.
 
-        An error falls like `width**order`, unless it is confined to the element beside an anchor.
+        An error falls like `width**order`, unless it is confined to one end of an element: beside
+        an anchor, or a far narrower element.
         """
         cuts, room, touches = [np.zeros(0)], most - self.count, self.touches_anchor
-        beside = np.pad(excess, 1)
+        beside, widths = np.pad(excess, 1), np.pad(self.widths, 1, constant_values=np.inf)
+        follows_fine, precedes_fine = self.widths > 30 * widths[:-2], self.widths > 30 * widths[2:]
         for k in np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 1)]:
             if room <= 0:
                 break
             low, high = self.edges[k : k + 2]
-            grades_down = touches[k, 0] and excess[k] > 10 * beside[k + 2]
-            grades_up = touches[k, 1] and excess[k] > 10 * beside[k]
+            grades_down = follows_fine[k] or (touches[k, 0] and excess[k] > 10 * beside[k + 2])
+            grades_up = precedes_fine[k] or (touches[k, 1] and excess[k] > 10 * beside[k])
             if grades_down != grades_up:
                 pieces = 1 + math.ceil(math.log(excess[k], _GAIN_PER_GRADE))
                 shares = _GRADING ** np.arange(1, min(pieces, _MOST_PIECES, room + 1))
@@ -118,7 +120,9 @@ class Division:
         """With `count` elements, but hardly finer: the spare ones share a part of the widest."""
         k, spare = np.argmax(self.widths), count - self.count
         shares = np.arange(1, spare + 1) / (8 * max(spare, 1))
-        shares = 1 - shares if self.touches_anchor[k, 0] else shares
+        # A layer may reach in from the side of the narrower neighbour, and must stay in view.
+        below, _, above = np.pad(self.widths, 1, constant_values=np.inf)[k : k + 3]
+        shares = 1 - shares if above > below else shares
         return self.with_edges(self.edges[k] + self.widths[k] * shares)
 
 

@@ -212,7 +212,9 @@ def _graded(
                 if np.isfinite(low) and abs((low + high) / 2 - start) <= (high - low) / 100:
                     width = min(width, (high - low) / 8)
             width = max(width, float(division.least_width(start)))
-            limit = min(halves[k] * (1 if opposed[k] else 2) / growth**0.5, reaches[k] * growth)
+            limit = min(
+                halves[k] * (1 if opposed[k] else 2) / growth**0.5, reaches[k] * max(growth, 3)
+            )
             if width < limit:
                 count = math.ceil(math.log(limit / width, growth))
                 cuts.append(start + direction * width * growth ** np.arange(count))

@@ -198,7 +198,7 @@ class Search:
             )
             if not is_explained:
                 # The error was made at another time or place: often at first, beside an anchor.
-                wanted[-1] = np.maximum(wanted[-1], 2.0 * (gaps > excess.largest / 2))
+                wanted[-1] = np.maximum(wanted[-1], 100.0 * (gaps > excess.largest / 2))
                 wanted[-1][division.touches_anchor.any(1)] = max(factor, 100)
         self.divisions = self.grids.split(self.divisions, wanted)
         if not is_explained:
