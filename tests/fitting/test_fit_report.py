@@ -1,6 +1,7 @@
 """Predictions, held parameters, bands, and what a fit says of moves, valleys and far walls."""
 
 import math
+import runpy
 from pathlib import Path
 
 import jax
@@ -271,10 +272,27 @@ def test_the_nevada_fit_tells_of_its_far_wall_and_of_a_move_by_the_noise():
             time = jf.Laplace(data.t.max(), t_first=data.t.min())
             return jf.solve(system, time, jf.Elements(edges=np.geomspace(0.11, far, 17)))["f"]
 
-        start = {"k": 1.0, "Sf": 1e-4, "Sm": 1e-4, "c": 100.0, "rc": 0.1}
-        return jf.fit(model, start, data, bounds=(0, None), **options)
+        start = {"k": 1.0, "Sf": 3e-6, "Sm": 1e-4, "c": 10.0, "rc": 0.1}
+        return jf.fit(model, start, data, bounds=(1e-8, None), **options)
 
     with pytest.warns(RuntimeWarning, match="The far wall matters.*Sm by [+]"):
         fit(300.0)
     assert_allclose(fit(1e4).params["Sm"], 1.425e-4, rtol=2e-3)
     assert "Sf from 3.33" in fit(1e4, noise="correlated").summary()
+
+
+@pytest.mark.sweep
+@pytest.mark.skipif(not MEASURED.exists(), reason="the measured data are not distributed")
+@pytest.mark.parametrize(
+    ("script", "file", "reference"),
+    [
+        ("fractured_rock", "fractured_rock", {"n": 1.631}),
+        ("double_porosity", "nevada", {"k": 0.91, "Sf": 3.334e-6, "Sm": 1.425e-4, "c": 15.77}),
+    ],
+)
+def test_a_well_example_finds_the_exact_fit(script, file, reference, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", [script, str(MEASURED / f"{file}.csv")])
+    params = runpy.run_module(script)["result"].params
+    assert {name: params[name] for name in reference} == pytest.approx(reference, rel=1e-3)
+    assert (tmp_path / f"{script}.png").exists()
