@@ -116,7 +116,7 @@ def _follow(
     if name == "slice" and mark.kind is not _Kind.MASKED and not mark.is_in(shapes[0]):
         # Some of the rows, up to the end, still hold the padding.
         ends = zip(parameters["limit_indices"], shapes[0], strict=True)
-        kept = [count for end, count in ends if mark.rows // 2 < end <= mark.rows and count > 8]
+        kept = [count for end, count in ends if mark.rows - 2 <= end <= mark.rows and count > 8]
         if len(kept) == 1 and not mark.lookalikes:
             return [mark._replace(rows=kept[0], lookalikes=_count_axes(shapes[0], kept[0]) - 1)]
     is_difference = name == "sub" and len(present) == 2 and mark.kind is _Kind.TIMES
