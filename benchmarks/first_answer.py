@@ -96,7 +96,7 @@ def main(other=None, tritium=None, repeats=3, names=tuple(CASES)):
         + f"{'other':>9}{'CPU':>9}  ratios" * bool(other)
     )
     for name in names:
-        is_shared = other and "Adaptive" not in name and "planned" not in name
+        is_shared = other and "planned" not in name
         arguments = [str(Path(tritium).resolve())] if tritium else []
         rounds = [
             [

@@ -133,7 +133,7 @@ def _without_gaps(values: PyTree, t: PyTree) -> tuple[PyTree, PyTree]:
 class Point(Specification):
     """`amount` times Dirac's delta at `at`: a point mass as `initial`, or a point `source`.
 
-    It needs `FiniteVolume`, and is differentiable in `at`. The amount is an integral over the
+    Differences and Haar refuse it. It is differentiable in `at`. The amount is an integral over the
     volume, so off the axis of a cylinder or a sphere the point is a ring or a shell. A list of
     points is their sum.
 
