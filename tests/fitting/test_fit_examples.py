@@ -41,7 +41,7 @@ def sine_decay(alpha, diffusion, x, t):
 @pytest.mark.parametrize(
     ("example", "size"),
     [
-        (quickstart, {"points": 32, "steps": 16}),
+        (quickstart, {}),
         pytest.param(fit_fokker_planck, {"intervals": 100, "steps": 16}, marks=pytest.mark.sweep),
         pytest.param(fit_viscoelastic, {"points": 16, "steps": 16}, marks=pytest.mark.sweep),
     ],
