@@ -84,6 +84,20 @@ def test_times_that_are_saved_meet_the_tolerance_however_early(build):
     assert max(case.errors(solution, [t])[0] for t in times) < 1e-4
 
 
+@sweep
+def test_brief_doses_and_repeated_peaks_in_formulas_are_all_found():
+    def doses(x, t):
+        return jnp.where((t % 0.1 > 0.03) & (t % 0.1 < 0.0301), 1e4, 0.0)
+
+    def comb(x):
+        return jnp.exp(-((jnp.cos(7 * jnp.pi * x) / (7e-5 * jnp.pi)) ** 2))
+
+    dosed = jf.Problem((0, 1), 1.0, source=doses, boundary=jf.Flux())
+    assert jf.solve(dosed, 1.0)(0.5, 1.0) == pytest.approx(10, rel=1e-4)
+    peaks = jf.solve(jf.Problem((0, 1), 1.0, diffusion=1e-6, initial=comb), 1.0)
+    np.testing.assert_allclose(peaks((np.arange(7) + 0.5) / 7, 1.0), 1e-5 / 2e-3, rtol=1e-4)
+
+
 def test_an_absolute_tolerance_alone_is_met():
     case = cases.slab(wall=1e3)
     solution = jf.solve(case.problem, 1.0, rtol=0, atol=1e-3)

@@ -15,8 +15,9 @@ from .program import Program
 
 # Larger arrays, as in a network, would be held once for each point.
 _LARGEST = 64
-# The sign with which each of these takes its second operand.
-_SIGNED = {"add": 1.0} | dict.fromkeys(("sub", "lt", "le", "gt", "ge"), -1.0)
+# The sign with which each of these takes its last operand.
+_SIGNED = dict.fromkeys(("add", "integer_pow", "square", "abs"), 1.0)
+_SIGNED |= dict.fromkeys(("sub", "lt", "le", "gt", "ge"), -1.0)
 
 
 def interpret(
@@ -34,7 +35,7 @@ def interpret(
 def crossings(
     program: Program, constants: Sequence[np.ndarray], argument: int, places: np.ndarray
 ) -> list[float]:
-    """Where sums and comparisons that read only this argument change sign, between `places`."""
+    """Where sums, comparisons and the bases of powers that read only this argument change sign."""
     reads, found = program.dependencies(), []
     own = [
         step
@@ -44,9 +45,11 @@ def crossings(
     signed = [s for s in own if s.primitive.name in _SIGNED and reads[s.outputs[0]]]
     if not signed:
         return []
-    body = Body((argument % program.arity,), tuple(own), tuple(i for s in signed for i in s.inputs))
+    pairs = tuple(i for step in signed for i in (step.inputs[0], step.inputs[-1]))
+    body = Body((argument % program.arity,), tuple(own), pairs)
     slots = {k: _constant(c, 1) for k, c in zip(program.constant_slots, constants, strict=True)}
-    operands = _run(body, slots, [places], 1)
+    with np.errstate(all="ignore"):
+        operands = _run(body, slots, [places], 1)
     for step, left, right in zip(signed, operands[::2], operands[1::2], strict=True):
         gaps = np.add(left, right * _SIGNED[step.primitive.name])
         for gap in gaps.reshape(-1, gaps.shape[-1]):

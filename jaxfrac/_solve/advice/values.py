@@ -35,15 +35,21 @@ def values_of(function: Field, arguments: Sequence[ArrayLike]) -> np.ndarray:
     return np.array(np.nan)
 
 
-def landmarks(field: Field, argument: int, low: float, high: float) -> np.ndarray:
+def landmarks(
+    field: Field, argument: int, low: float, high: float, samples: int = 16
+) -> np.ndarray:
     """Likely places of a narrow peak or a jump: the zeros of a formula's terms, and its numbers."""
     places = [0.0]
     if isinstance(field, Formula) and all(map(is_number, field.constants)):
         constants = list(map(known, field.constants))
         with contextlib.suppress(NotImplementedError):
-            places += crossings(field.program, constants, argument, np.linspace(low, high, 17))
+            places += crossings(
+                field.program, constants, argument, np.linspace(low, high, samples + 1)
+            )
         places += [abs(float(constant)) for constant in constants if not constant.ndim]
-    return np.array([place for place in dict.fromkeys(places) if low <= place <= high][:32])
+    return np.array(
+        [place for place in dict.fromkeys(places) if low <= place <= high][: 2 * samples]
+    )
 
 
 def scattered(count: int, rank: int) -> np.ndarray:

@@ -18,7 +18,7 @@ from jaxfrac._solve.advice.values import finite, landmarks, scattered, values_of
 
 from .division import Division
 
-_EVEN_SAMPLES, _MOST_LINES, _MOST_JUMPS = 2048, 96, 256
+_EVEN_SAMPLES, _MOST_LINES, _MOST_JUMPS = 2048, 96, 1024
 # Distances from a landmark at which a function is also read, as shares of the axis.
 _APPROACH = np.geomspace(1e-13, 1e-3, 41)
 # Smaller jumps, as a share of a function's range, are left to the control of the error.
@@ -160,7 +160,7 @@ def _cut(division: Division, k: int, corners: np.ndarray) -> float:
 def _corners(datum: Datum, argument: int) -> np.ndarray:
     function, (low, high) = datum.function, datum.ranges[argument]
     if not isinstance(function, Interpolant | Layers):
-        return landmarks(function, argument, low, high)
+        return landmarks(function, argument, low, high, _EVEN_SAMPLES)
     position = -1 if datum.is_timed and argument == len(datum.ranges) - 1 else argument
     if isinstance(function, Layers):
         return np.asarray(function.edges, float)
@@ -169,7 +169,9 @@ def _corners(datum: Datum, argument: int) -> np.ndarray:
 
 def _approaching(corners: np.ndarray, low: float, high: float) -> np.ndarray:
     marks = np.concatenate([corners, [low, high]])[:, None]
-    distances = np.maximum((high - low) * _APPROACH, 64 * epsilon() * abs(marks))
+    distances = np.maximum(
+        (high - low) * _APPROACH[:: 1 + min(len(marks) // 32, 7)], 64 * epsilon() * abs(marks)
+    )
     return np.concatenate([marks - distances, marks + distances]).ravel()
 
 
@@ -193,7 +195,8 @@ def _lines(datum: Datum, argument: int) -> np.ndarray:
     marks = []
     for k in others:
         inside = np.unique(np.clip(np.append(_corners(datum, k), ranges[k].mean()), *ranges[k]))
-        marks.append(np.concatenate([inside, (inside[1:] + inside[:-1]) / 2]))
+        both = np.sort(np.concatenate([inside, (inside[1:] + inside[:-1]) / 2]))
+        marks.append(both[: round(1e5 ** (1 / len(others)))])
     if not others or len(others) > 4:
         return lines
     through = np.array(list(itertools.product(*marks))).T

@@ -21,7 +21,7 @@ from .features import Datum, Profile, reads
 
 # Without save_at, the tolerance holds from this share of the run after the start and each jump.
 PROMISED_SHARE = 1e-3
-_MOST_BREAKS, _MOST_STEPS = 64, 16384
+_MOST_BREAKS, _MOST_STEPS = 512, 16384
 # Above this order the poles of a wave lie too near the imaginary axis for any contour.
 _HIGHEST_ORDER_FOR_LAPLACE = 1.8
 
@@ -168,4 +168,9 @@ def _jumps_in_formulas(data: Sequence[Datum], stated: np.ndarray) -> np.ndarray:
                 if abs(found - time).min() > 1e-10 * stated[-1] + 64 * epsilon() * time:
                     found = np.append(found, time)
     new = np.sort(found[len(stated) :])
-    return new if len(new) <= _MOST_BREAKS else new[:0]
+    if len(new) > _MOST_BREAKS:
+        raise ValueError(
+            f"a function jumps more than {_MOST_BREAKS} times during the run. State that schedule "
+            'as Piecewise(times, values, along="t").'
+        )
+    return new
