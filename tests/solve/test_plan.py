@@ -84,16 +84,28 @@ def test_times_that_are_saved_meet_the_tolerance_however_early(build):
     assert max(case.errors(solution, [t])[0] for t in times) < 1e-4
 
 
-@sweep
-def test_brief_doses_and_repeated_peaks_in_formulas_are_all_found():
-    def doses(x, t):
-        return jnp.where((t % 0.1 > 0.03) & (t % 0.1 < 0.0301), 1e4, 0.0)
+DOSES = {
+    "at eight": lambda t: (t % 86400 > 28800) & (t % 86400 < 28860),
+    "at midnight": lambda t: t % 86400 < 60,
+    "by a cosine": lambda t: jnp.cos(2 * jnp.pi * (t - 3e4) / 86400) > np.cos(np.pi / 1440),
+}
 
+
+@sweep
+@pytest.mark.parametrize("when", DOSES)
+def test_a_minute_of_dosing_each_day_is_all_delivered(when):
+    def source(x, t):
+        return jnp.where(DOSES[when](t), 1 / 60, 0.0)
+
+    problem = jf.Problem((0, 1), 1.0, source=source, boundary=jf.Flux())
+    assert jf.solve(problem, 864000.0)(0.5, 864000.0) == pytest.approx(10, rel=1e-4)
+
+
+@sweep
+def test_narrow_peaks_that_a_formula_repeats_are_all_found():
     def comb(x):
         return jnp.exp(-((jnp.cos(7 * jnp.pi * x) / (7e-5 * jnp.pi)) ** 2))
 
-    dosed = jf.Problem((0, 1), 1.0, source=doses, boundary=jf.Flux())
-    assert jf.solve(dosed, 1.0)(0.5, 1.0) == pytest.approx(10, rel=1e-4)
     peaks = jf.solve(jf.Problem((0, 1), 1.0, diffusion=1e-6, initial=comb), 1.0)
     np.testing.assert_allclose(peaks((np.arange(7) + 0.5) / 7, 1.0), 1e-5 / 2e-3, rtol=1e-4)
 

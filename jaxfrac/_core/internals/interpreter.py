@@ -18,6 +18,7 @@ _LARGEST = 64
 # The sign with which each of these takes its last operand.
 _SIGNED = dict.fromkeys(("add", "integer_pow", "square", "abs"), 1.0)
 _SIGNED |= dict.fromkeys(("sub", "lt", "le", "gt", "ge"), -1.0)
+_PERIODIC = ("rem", "remainder", "floor_divide", "floor", "ceil")
 
 
 def interpret(
@@ -35,27 +36,51 @@ def interpret(
 def crossings(
     program: Program, constants: Sequence[np.ndarray], argument: int, places: np.ndarray
 ) -> list[float]:
-    """Where sums, comparisons and the bases of powers that read only this argument change sign."""
+    """Where terms that read only this argument pass or graze zero, or a whole number of periods.
+
+    Those terms are sums, comparisons, the bases of powers, and the operands of `%` and `floor`.
+    """
     reads, found = program.dependencies(), []
     own = [
         step
         for step in program.operations
         if step.outputs and reads[step.outputs[0]] <= {argument % program.arity}
     ]
-    signed = [s for s in own if s.primitive.name in _SIGNED and reads[s.outputs[0]]]
-    if not signed:
+    steps = [s for s in own if _name(s) in (*_SIGNED, *_PERIODIC) and reads[s.outputs[0]]]
+    if not steps:
         return []
-    pairs = tuple(i for step in signed for i in (step.inputs[0], step.inputs[-1]))
+    pairs = tuple(i for step in steps for i in (step.inputs[0], step.inputs[-1]))
     body = Body((argument % program.arity,), tuple(own), pairs)
     slots = {k: _constant(c, 1) for k, c in zip(program.constant_slots, constants, strict=True)}
     with np.errstate(all="ignore"):
         operands = _run(body, slots, [places], 1)
-    for step, left, right in zip(signed, operands[::2], operands[1::2], strict=True):
-        gaps = np.add(left, right * _SIGNED[step.primitive.name])
-        for gap in gaps.reshape(-1, gaps.shape[-1]):
-            k = np.flatnonzero((gap[1:] > 0) != (gap[:-1] > 0))
-            found += list(places[k] + (places[k + 1] - places[k]) * gap[k] / (gap[k] - gap[k + 1]))
+        for step, left, right in zip(steps, operands[::2], operands[1::2], strict=True):
+            if (name := _name(step)) in _SIGNED:
+                terms, search = np.add(left, right * _SIGNED[name]), _zeros
+            else:
+                terms, search = left / right if len(step.inputs) > 1 else left, _whole_numbers
+            for term in terms.reshape(-1, terms.shape[-1]):
+                found += np.interp(search(term), np.arange(len(places)), places).tolist()
     return found
+
+
+def _name(step: Operation) -> str:
+    callee = jaxprs.any_callee(step.primitive, step.parameters)
+    return (None if callee is None else jaxprs.name_in_jax(callee)) or step.primitive.name
+
+
+def _zeros(term: np.ndarray) -> np.ndarray:
+    """As fractional indices. With them, the extrema that may reach zero between two samples."""
+    k = np.flatnonzero((term[1:] > 0) != (term[:-1] > 0))
+    rises, bends = np.diff(term), np.diff(term, 2)
+    j = np.flatnonzero((rises[1:] * rises[:-1] <= 0) & (abs(term[1:-1]) < abs(bends) / 4))
+    return np.concatenate([k - term[k] / rises[k], j + 0.5 - rises[j] / bends[j]])
+
+
+def _whole_numbers(term: np.ndarray) -> np.ndarray:
+    whole = np.floor(term)
+    k = np.flatnonzero(abs(np.diff(whole)) == 1)
+    return k + (np.maximum(whole[k], whole[k + 1]) - term[k]) / (term[k + 1] - term[k])
 
 
 def _constant(value: ArrayLike, rank: int) -> np.ndarray:
