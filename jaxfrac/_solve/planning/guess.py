@@ -196,7 +196,8 @@ def _graded(
     anchors, halves = division.anchors, division.widths / 2
     growth, cuts = 1 + max(resolution / 2, 0.3), [np.zeros(0)]
     # A nonlinear medium remembers how much entered it before the layer was resolved.
-    lasting = 30 if any(m.has_nonlinear_diffusion for m in scales.model.members) else 1
+    is_nonlinear = any(member.has_nonlinear_diffusion for member in scales.model.members)
+    lasting = max(30, 2000 / resolution**3) if is_nonlinear else 1
     is_active = np.ones(len(anchors), bool)
     is_active[[0, -1]] = [_has_layer(scales, axis, end) for end in (0, 1)]
     for starts, direction, active, opposed in (
