@@ -55,7 +55,7 @@ class Robin(Specification):
     """The condition `a u + b du/dn = value`, with `n` the outward normal.
 
     Each is a number or a function of `(x[, y, z], t)`, so part of a side can be held (b = 0) and
-    the rest sealed (a = 0). Differences and Haar need a constant `a` and `b`. A wall that loses heat
+    the rest sealed (a = 0). Differences and Haar need constant `a` and `b`. A wall that loses heat
     to surroundings at 1, through a film of thickness 0.05, is:
 
     >>> Robin(1.0, 0.05, 1.0)
