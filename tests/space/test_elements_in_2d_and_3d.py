@@ -231,6 +231,7 @@ def test_iterations_do_not_grow_with_the_grid_in_3d():
     assert coarse < 30 and fine <= coarse + 5
 
 
+@pytest.mark.filterwarnings("ignore:.*rounding may shift")
 def test_a_sealed_square_keeps_its_mass_for_ever_in_float32():
     with jax.enable_x64(False):
         problem = jf.Problem([(0, 1)] * 2, 1.0, initial=lambda x, y: 2 * x, boundary=jf.Flux())
