@@ -3,6 +3,8 @@ import os
 from importlib.metadata import version
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The references' matrices are small, and idle BLAS threads spin on the other worker's core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # The suite's time is nearly all compilation, which these settings cut fivefold.
 # JAXFRAC_TEST_OPTIMISED=1 tests the code that users get.
@@ -23,6 +25,16 @@ jax.config.update("jax_traceback_in_locations_limit", 0)  # They slow lowering.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("further_cases_sweep") and not item.get_closest_marker("sweep"):
+            if item.function in seen:
+                item.add_marker("sweep")
+            seen.add(item.function)
 
 
 @pytest.fixture(autouse=True, scope="module")
