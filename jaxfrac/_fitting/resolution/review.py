@@ -120,7 +120,9 @@ def _compare_with_finer(review: Review, warn: bool) -> None:
 def _refine(review: Review, estimator: Estimator, axes: int) -> str:
     """Fit on finer levels until the ratios pass. Returns what stopped that early, if anything."""
     while (comparison := review.comparison) and (worst := _worst(comparison)) > _REFINE_LIMIT:
-        if comparison.shows_no_noise:
+        # One refinement of a plan gains several digits, and may uncover noise that it hid.
+        is_first_plan = review.level.plans is not None and review.level.factor == 1
+        if comparison.shows_no_noise and not is_first_plan:
             return "the data show no noise"
         # At second order, refining by f divides a ratio by f^2. Each level costs a compilation, so
         # go straight to f = 4 or 8 if half of that would not be enough.
