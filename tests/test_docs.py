@@ -25,6 +25,7 @@ def blocks(page):
     return re.findall(pattern, page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_code_blocks_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -44,6 +45,7 @@ def test_links_and_scripts_exist(page):
     assert [path for path in paths if not path.exists()] == []
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     "name",
     [name for name in MODULES if ">>>" in Path(importlib.util.find_spec(name).origin).read_text()],

@@ -67,6 +67,7 @@ def test_mobile_immobile_matches_laplace_inversion_and_its_power_law(tmp_path):
     assert (tmp_path / "mobile_immobile.png").exists()
 
 
+@pytest.mark.sweep
 def test_two_processes_share_a_grid_and_agree_with_one():
     points = 8
     wave = np.sin(np.pi * (np.arange(points) + 0.5) / points)
@@ -83,6 +84,7 @@ def test_two_processes_share_a_grid_and_agree_with_one():
         )
 
 
+@pytest.mark.sweep
 def test_turing_spots_grow_from_a_small_disturbance(tmp_path):
     activator = turing.main(12, gamma=250.0, times=(1e-4, 0.3), output=tmp_path)["u"]
     assert activator.u[0].std() < 0.02 < 0.3 < activator.u[1].std()

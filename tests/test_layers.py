@@ -120,6 +120,7 @@ def questions(source, module):
 SEAMS = {"space", "grid", "basis", "operator", "reader", "_reader", "stepper", "time", "trajectory"}
 
 
+@pytest.mark.sweep
 def test_no_code_outside_a_space_or_a_stepper_asks_which_it_is():
     others = [name for name in SOURCES.keys() - MAY_NAME_THEM if "_solve.planning" not in name]
     asked = {name: questions(SOURCES[name], name) for name in others}

@@ -20,7 +20,7 @@ SIGNATURES = {
     jf.Flux: "(value=0.0, storage=0.0)",
     jf.Piecewise: "(edges, values, along='x')",
     jf.Point: "(at, amount=1.0)",
-    jf.Gridded: "(values, *, x=None, y=None, z=None, t=None)",
+    jf.Gridded: "(values, *, x=None, y=None, z=None, t=None, time_unit=None, origin=None)",
     jf.FiniteVolume: "(cells=None, *, edges=None)",
     jf.Elements: "(cells=None, *, edges=None, degree=8)",
     jf.Steps: "(times)",
@@ -38,9 +38,9 @@ SIGNATURES = {
     jf.Solution.__call__: "(*point)",
     jf.Solution.plot: "(t=None, ax=None, *, x=None, y=None, z=None)",
     jf.convergence: "(problem, time, space, exact=None, levels=4, refine='time', **options)",
-    jf.Observations: "(*, t, x, y=None, u, sigma=None, z=None)",
+    jf.Observations: "(*, t, x, y=None, u, sigma=None, z=None, time_unit=None, origin=None)",
     jf.Observations.from_csv: "(path, *, t='t', x='x', y=None, u='u', sigma=None, decimal=None, "
-    "encoding=None, z=None, columns=None)",
+    "encoding=None, z=None, columns=None, time_unit=None, origin=None, date_format=None)",
     jf.fit: "(model, start, observations, *, bounds=None, optimizer=None, penalty=None, "
     "max_steps=None, progress=None, scale='linear', loss='squares', noise='independent', "
     "starts=1, check=True, refine=False)",
@@ -65,14 +65,14 @@ def test_public_names():
     assert public(jf) == " ".join(jf.__all__) == names
     assert jf.models.__all__ == ["fokker_planck", "viscoelastic"]
     assert public(jf.Solution) == (
-        "domain error flux haar_coefficients integral message ok plot status steps t to_xarray u "
-        "x y z"
+        "domain error flux haar_coefficients integral message ok plot resolved status steps t "
+        "to_xarray u x y z"
     )
     data = jf.Observations(t=[1, 2], x=0, u=[1, 2.1])
     assert public(data) == "from_csv missing sigma t u x y z"
     assert public(jf.fit(lambda slope: slope * data.t, 1.0, data)) == (
-        "aic cautions converged covariance message names params plot predictions profile "
-        "solver_error sse stderr summary"
+        "aic cautions converged covariance message names params plot predict predictions profile "
+        "residuals solver_error sse stderr summary to_dataframe"
     )
 
 

@@ -39,6 +39,7 @@ def test_every_entry_is_read():
     assert len(set(ENTRIES)) == 305
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize("sample", SAMPLE, ids=str)
 def test_table(sample):
     entries = [e for e in ENTRIES if (e.table, e.run.scheme, e.run.steps) == sample]
@@ -63,6 +64,7 @@ def test_fokker_planck_matches_laplace_inversion(alpha):
     np.testing.assert_allclose(computed, EXAMPLE_5_BY_LAPLACE[alpha], rtol=0, atol=2e-8)
 
 
+@pytest.mark.sweep
 def test_script_prints_draws_and_exits_by_its_verdict(tmp_path, capsys, monkeypatch):
     arguments = ["--tables", "3", "--max-steps", "16", "--output", str(tmp_path)]
     assert paper_tables.run_from_command_line(arguments) == 0

@@ -32,6 +32,7 @@ def assert_same(found, expected):
         np.testing.assert_allclose(value, then, rtol=1e-9, atol=1e-13)
 
 
+@pytest.mark.further_cases_sweep
 def test_solutions_are_read_as_before_and_can_be_stored_again(stored):
     for solution, readings in stored["solutions"]:
         assert type(solution) is jf.Solution
@@ -90,6 +91,7 @@ def media():
     return pickle.loads(gzip.decompress((FOLDER / "media.pickle.gz").read_bytes()))
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     "name", ["layers", "well", "plate", "ball", "saved", "estimated", "radau", "ageing"]
 )
@@ -144,6 +146,7 @@ def test_a_new_pickle_names_only_the_loader(stored, media):
     assert names_in((stored, media)) == {"jaxfrac._storage.load"}
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize("name", store_labelled.runs())
 def test_solutions_on_functions_and_on_elements_are_read_as_before(name):
     stored = pickle.loads(gzip.decompress((FOLDER / "labelled.pickle.gz").read_bytes()))

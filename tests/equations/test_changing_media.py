@@ -13,6 +13,7 @@ import jaxfrac as jf
 ADAPTIVE = jf.Adaptive(1.0, 1e-6)
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize("space", [jf.FiniteVolume(200), jf.Haar(256)], ids=repr)
 def test_a_diffusion_that_grows_with_u(space):
     diffusion = jf.Nonlinear(lambda u, x, t: 0.1 * (1 + 4 * u))
@@ -20,6 +21,7 @@ def test_a_diffusion_that_grows_with_u(space):
     assert jf.solve(problem, ADAPTIVE, space)(0.5, 1.0) == pytest.approx(0.17542, abs=2e-5)
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize("time", [ADAPTIVE, jf.Graded(1.0, 200)], ids=repr)
 def test_a_velocity_that_fades(time):
     problem = jf.Problem(
@@ -95,6 +97,7 @@ def test_a_nonlinear_memory_and_its_gradient_match_scipy():
     np.testing.assert_allclose(gradient, exact, rtol=1e-5)
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     "diffusion",
     [lambda x, t: 0.5 - t, jf.Nonlinear(lambda u, x, t: 0.5 - u)],
@@ -106,6 +109,7 @@ def test_a_diffusion_that_turns_negative_fails_with_the_time(diffusion):
         jf.solve(problem, ADAPTIVE, jf.FiniteVolume(4))
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize("time", [ADAPTIVE, jf.Graded(1.0, 64)], ids=repr)
 def test_a_box_is_of_second_order(time):
     problem = jf.Problem([(0, 1)] * 3, 0.6, diffusion=(0.01, 0.02, 0.04), initial=sine)

@@ -69,6 +69,7 @@ def scaled_by(problems, coupling, space):
     return total
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", CASES)
 def test_elimination_alone_gives_the_answer_and_gradient_of_newtons_method(name, monkeypatch):
     problems, coupling, space = CASES[name]
@@ -87,6 +88,7 @@ def test_elimination_alone_gives_the_answer_and_gradient_of_newtons_method(name,
     np.testing.assert_allclose(slope, (above - below) / 2e-4, rtol=1e-6)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("rates", "diffusions", "units"),
     [
@@ -115,6 +117,7 @@ def test_similar_members_match_the_matrix_exponential(rates, diffusions, units):
     assert_close([solution[name].u[0, 4] for name in "abc"] / np.array(units), expected, 1e-7)
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize("diffusion", [0, 0.02])
 def test_a_linear_exchange_keeps_the_mass_to_rounding(diffusion):
     problems = {

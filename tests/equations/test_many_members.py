@@ -30,6 +30,7 @@ def multirate(count, scale=1.0, wall=0.0):
     return jf.System(zones | {"mobile": mobile}, exchange)
 
 
+@pytest.mark.sweep
 def test_a_multirate_exchange_and_its_gradient_match_the_matrix_exponential():
     def exact(scale):
         rates = scale * np.geomspace(0.1, 100, 5)

@@ -48,6 +48,7 @@ def test_the_telegraph_equation_on_haar_wavelets():
     assert_close(solution(0.5, TIMES), exact, 1e-5)
 
 
+@pytest.mark.sweep
 def test_values_and_gradients_are_continuous_through_order_one_and_match_differences():
     both = jax.jit(jax.vmap(jax.value_and_grad(lambda p: string(*p, rtol=1e-9).u[2, 8])))
     values, slopes = both(np.array([[1 - 1e-7, 0], [1, 0], [1 + 1e-7, 0]]))
@@ -79,6 +80,7 @@ def test_two_layers_of_different_order_match_laplace_inversion_at_second_order()
     assert_order(errors, 2)
 
 
+@pytest.mark.sweep
 def test_derivatives_in_the_edge_and_the_order_of_a_layer_are_the_exact_ones():
     start = np.array([0.41, 0.3])
     steps = 1e-4 * np.eye(2)

@@ -47,6 +47,7 @@ def test_a_linear_system_matches_laplace_inversion_to_the_tolerance(rates):
         assert_close(solution[name].u[:, 8], own, 1e-7)
 
 
+@pytest.mark.sweep
 def test_a_system_is_of_second_order_in_space():
     parameters = 2.0, 5.0, 0.4, 0.01
     exact = amplitudes(parameters, np.pi**2)[:, 1]
@@ -54,6 +55,7 @@ def test_a_system_is_of_second_order_in_space():
     assert_order([abs(run - 2 / np.pi * exact).max() for run in runs], 2)
 
 
+@pytest.mark.sweep
 def test_the_gradient_of_a_system_is_the_exact_one():
     start, eigenvalue = np.array([2.0, 5.0, 0.4, 0.01]), (32 * np.sin(np.pi / 32)) ** 2
     gradient = jax.grad(lambda p: pair(p, jf.FiniteDifference(16))["b"].u[-1, 8])(start)
@@ -85,6 +87,7 @@ def test_an_exchange_with_an_immobile_member_keeps_the_mass_to_rounding(rate):
     np.testing.assert_allclose(free + bound, free[0], rtol=1e-12)
 
 
+@pytest.mark.sweep
 def test_members_with_walls_of_their_own_match_scipy():
     problems = {
         "u": jf.Problem((0, 1), 1.0, diffusion=0.02, initial=1.0, boundary=jf.Dirichlet(1.0)),

@@ -126,6 +126,7 @@ def test_many_active_bounds_match_scipy(size):
     assert_allclose(result.params, exact, atol=1e-5)
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize("optimizer", [None, optax.lbfgs(), optax.adam(0.5)], ids=OPTIMIZERS)
 def test_failed_trials_are_rejected(optimizer):
     failures = []

@@ -225,6 +225,7 @@ def test_alpha_stops_at_one_and_failed_solves_are_survived():
     assert unbounded.sse == pytest.approx(result.sse, rel=1e-3)
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     ("place", "start", "message"),
     [

@@ -140,6 +140,7 @@ def test_the_measured_pumping_test(tmp_path):
         assert "residuals correlate at 0.9" in results[name].summary()
 
 
+@pytest.mark.sweep
 def test_images_give_the_fit_of_their_cosine_series(tmp_path):
     t, pixel = np.array([0, 35, 90, 173]), 4.448
     x, y = ((np.arange(count) + 0.5) / count for count in (24, 16))
@@ -162,6 +163,7 @@ def test_images_give_the_fit_of_their_cosine_series(tmp_path):
     assert (tmp_path / "photobleaching.png").exists()
 
 
+@pytest.mark.sweep
 def test_the_diffusivity_of_a_second_layer_is_recovered():
     x, t = np.array([0.25, 0.5, 0.75]), np.array([0.3, 1.0, 3.0, 10.0])[:, None]
 
@@ -190,6 +192,7 @@ def released_box(initial, space):
     return jf.solve(problem, jf.Graded(1.0, 32), space)
 
 
+@pytest.mark.sweep
 def test_a_jump_in_space_is_diagnosed_and_its_cure_works():
     x, modes = np.linspace(0.1, 0.9, 5), np.pi * np.arange(1, 2000)[:, None]
     decay = mittag_leffler(-0.1 * modes**2, 0.7, 1.0).real
@@ -209,6 +212,7 @@ def test_a_jump_in_space_is_diagnosed_and_its_cure_works():
     assert_allclose(jf.fit(cured, 0.5, data, bounds=(0, 1)).params, 0.3, atol=3e-4)
 
 
+@pytest.mark.sweep
 def test_the_end_of_a_pulse_is_fitted_through_breaks():
     t = np.array([0.9, 1.2, 1.5])
 

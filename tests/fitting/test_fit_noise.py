@@ -169,6 +169,7 @@ EVERYTHING = {"scale": "log", "loss": "huber", "noise": "correlated"}
 AWKWARD = 3 * np.exp(-2 * T + spiked(0.1 * drift(7), 3))
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     "more",
     [

@@ -228,6 +228,7 @@ def slab(length, space):
     return model
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "space",
     [jf.Elements(6), pytest.param(jf.Elements(edges=[0, 0.2, 0.5, 1]), marks=pytest.mark.sweep)],

@@ -241,6 +241,7 @@ def test_the_solves_warn_once_and_of_the_estimates_only(start, truth, count):
         assert len(texts) == count and all("Peclet" in text and "1.25" in text for text in texts)
 
 
+@pytest.mark.sweep
 def test_a_warning_that_refinement_cures_is_dropped():
     def fast(params):
         return params["gain"] * rod({"alpha": 0.7, "K": 0.1}, velocity=2.0)(X, T)

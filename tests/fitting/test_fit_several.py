@@ -111,6 +111,7 @@ def test_an_experiment_too_short_to_show_its_noise_does_not_take_over():
     assert abs(result.params["b"] - 2) < 3 * result.stderr["b"]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("draws", [40, pytest.param(400, marks=pytest.mark.sweep)])
 def test_intervals_cover_the_truth_with_unequal_and_correlated_noise(draws):
     least = 0.9 if draws == 400 else 0.8

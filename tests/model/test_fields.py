@@ -88,6 +88,7 @@ def test_a_root_of_u_at_zero_fails_and_does_not_stall():
         jf.solve(problem, jf.Graded(1.0, 8), jf.FiniteDifference(8))
 
 
+@pytest.mark.sweep
 def test_fokker_planck_keeps_the_boltzmann_density_in_2d():
     def potential(x, y):
         return jnp.cos(2 * jnp.pi * x) + jnp.sin(2 * jnp.pi * y) / 2

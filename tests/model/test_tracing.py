@@ -77,6 +77,7 @@ WITH_A_NUMBER = {
 }
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize("name", WITH_A_NUMBER)
 def test_a_new_number_compiles_nothing_and_has_its_derivatives(name):
     compiled, function = Compiled(), WITH_A_NUMBER[name]

@@ -148,7 +148,8 @@ def test_the_readme_example_is_right_when_lightly_compiled():
 
 
 SCRIPT = """
-import sys, jax, jax.numpy as jnp, jaxfrac as jf
+import sys, warnings, jax, jax.numpy as jnp, jaxfrac as jf
+warnings.filterwarnings("ignore", "The grid does not resolve")  # Four intervals compile soonest.
 jax.config.update("jax_compilation_cache_dir", sys.argv[1])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 events = []

@@ -27,6 +27,7 @@ def member(alpha):
 members = jax.jit(jax.vmap(jax.value_and_grad(member)))
 
 
+@pytest.mark.sweep
 @MESHES
 def test_a_batch_splits_across_devices(kind):
     alphas = np.linspace(0.2, 0.9, 8)
@@ -76,6 +77,7 @@ def on_one_device():
     return initial, *compile_plate(initial)
 
 
+@pytest.mark.sweep
 @MESHES
 def test_a_grid_and_its_history_split_across_devices(kind, on_one_device):
     initial, alone, bytes_alone = on_one_device
@@ -100,6 +102,7 @@ def mixed(alpha, steps=256, points=64):
     return (u**2).mean(), u
 
 
+@pytest.mark.sweep
 def test_float32_agrees_with_float64():
     run = jax.jit(jax.value_and_grad(mixed, has_aux=True))
     for alpha in (0.15, 1.0):
@@ -129,6 +132,7 @@ def rod(alpha):
     return jf.solve(problem, jf.Graded(1.0, 200), jf.Haar(16, order=4), history="fast")(0.3, 0.9)
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize("function", [rod, lambda alpha: mixed(alpha, 100, 8)[0]], ids=["1D", "2D"])
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["forward", "gradient"])
 def test_programs_export_for_cuda_with_exact_float32_products(function, transform):

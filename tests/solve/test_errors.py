@@ -217,6 +217,7 @@ def test_an_accuracy_beyond_float32_warns(steps, points):
     trace(*request)
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     ("steps", "options", "cure"),
     [

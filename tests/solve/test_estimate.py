@@ -6,6 +6,7 @@ from references import CASES, estimate_ratio
 import jaxfrac as jf
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("stepper", "space", "scheme"),

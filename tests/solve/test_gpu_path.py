@@ -98,6 +98,7 @@ def test_the_device_table_passes_on_a_gpus_branches_with_no_host_waits(capsys):
     assert capsys.readouterr().out.endswith("| 0.0 | ok |\n")
 
 
+@pytest.mark.sweep
 def test_an_iteration_gives_the_cpus_answer_in_under_half_the_waits():
     case = devices.CASES["2D, Haar, varying p"]._replace(time=jf.Graded(1.0, 8))
     on_cpu, (expected, _) = devices.count_waits(lambda alpha: case.solve(8, alpha), 0.6)
@@ -121,6 +122,7 @@ def exported(function, argument):
         return jax.export.export(jax.jit(function), platforms=["cuda"])(argument).mlir_module()
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     ("time", "space", "boundary"),
     [
@@ -141,6 +143,7 @@ def test_a_batch_exports_with_no_tridiagonal_solve_that_takes_one_system_at_a_ti
     assert not re.search(r"custom_call @\w*(gtsv|tridiagonal|sparse)", text)
 
 
+@pytest.mark.sweep
 def test_in_float32_a_decayed_plate_is_as_accurate_as_on_the_cpu():
     def final():
         return np.asarray(

@@ -96,6 +96,7 @@ def test_only_the_accelerators_that_share_the_solve_count(monkeypatch):
             alone(split)
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     ("diffusion", "time", "space", "options"),
     [

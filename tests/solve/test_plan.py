@@ -50,6 +50,7 @@ def test_a_plan_gives_exact_gradients_under_jit_and_shows_when_it_is_left_behind
     assert not run(np.array([1e-11, 0.7]))[1]
 
 
+@pytest.mark.sweep
 def test_the_edges_follow_a_wall_and_a_point_that_are_differentiated():
     def reading(values):
         length, at, t_end = values

@@ -22,6 +22,7 @@ USUAL = [
 FURTHER = ["heated steel", "bead", "line source", "cooling", "exchange", "drifting cloud", "pulse"]
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     ("name", "rtol"), [*USUAL, *(pytest.param(name, 1e-4, marks=sweep) for name in FURTHER)]
 )

@@ -63,6 +63,7 @@ def test_save_at_keeps_the_times_asked_for_in_their_order():
         part(0.41, 0.5)
 
 
+@pytest.mark.sweep
 def test_memory_hardly_grows_with_the_steps_under_save_at():
     def bytes_needed(steps):
         def run(alpha):
@@ -117,6 +118,7 @@ def test_reprs_are_short(plate):
     )
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize("known", [True, False])
 def test_convergence_reports_the_order_in_space(known):
     problem, truth = manufacture([(0, 1)], 0.5, jnp.exp, (0, 1))

@@ -50,6 +50,7 @@ def model(vector, dimensions):
     return solution(*[0.4] * dimensions, 0.7) + jnp.mean(solution.u**2)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("dimensions", [1, 2])
 @jax.numpy_dtype_promotion("strict")
 def test_derivatives_match_central_differences_and_vmap_matches_a_loop(dimensions):
@@ -90,6 +91,7 @@ def test_a_member_whose_nonlinear_term_overflows_leaves_a_shared_gradient_intact
     assert_close(2 * slope(0.1, np.array([0.0, 800.0])), slope(0.1, np.zeros(2)), 1e-13)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("steps", [8, 80], ids=["one block", "with a history"])
 def test_a_member_whose_functions_give_nan_leaves_a_shared_gradient_intact(steps):
     def total(shared, own):

@@ -287,6 +287,7 @@ def test_a_thin_store_between_the_points_warns():
     assert_quiet(line(capacity=lambda x: 1 + 9.0 * (x < 0.5)), TIME, FiniteDifference(100))
 
 
+@pytest.mark.further_cases_sweep
 @on_every_space
 def test_waves_need_several_cells(space):
     def waves(count):

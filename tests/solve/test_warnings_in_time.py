@@ -175,6 +175,7 @@ def test_a_pulse_of_seconds_in_a_record_of_days_warns_until_the_steps_can_follow
     assert_quiet(pieces, jf.Adaptive(end), SPACE)
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     "pulse",
     [

@@ -186,6 +186,7 @@ SOUND = {
 }
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(("problem", "end", "space"), cases(SOUND, ["thin barrier", "lid, Haar"]))
 def test_a_sound_problem_is_resolved_and_quiet(problem, end, space):
     assert jf.solve(problem, jf.Adaptive(float(end)), space).resolved
@@ -205,6 +206,7 @@ def wall_layer(p, space, level=0.0, height=1.0, **options):
     )
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize("space", SPACES, ids=repr)
 def test_the_verdict_turns_where_the_error_reaches_a_few_percent(space):
     errors, x = {True: [], False: []}, np.linspace(0, 0.3, 601)

@@ -85,6 +85,7 @@ def test_an_operator_in_its_modes_is_inverted_for_any_shift(space):
     assert assemble(jf.Problem(SQUARE, 1.0, velocity=(1.0, 0.0)), space).operator.diagonal() is None
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(("problem", "space", "is_direct"), CASES.values(), ids=CASES)
 def test_shifted_solves_invert_the_operator_and_its_transpose(problem, space, is_direct):
     operator = assemble(problem, space).operator
@@ -108,6 +109,7 @@ def test_shifted_solves_invert_the_operator_and_its_transpose(problem, space, is
         assert_close(image, known, 1e-8)
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     "space",
     [

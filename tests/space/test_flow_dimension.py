@@ -25,6 +25,7 @@ def well(n, outer):
     return jf.Problem((1e-6, outer), 1.0, geometry=n, boundary={"left": jf.Flux(inflow), **sealed})
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     ("space", "outer", "rtol"),
     [

@@ -18,6 +18,7 @@ def stirred(alpha, **fields):
     return jf.Problem(SQUARE, alpha, conservative=True, boundary=jf.Flux(), **fields)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "time",
     [jf.Graded(1e6, 32), pytest.param(jf.Adaptive(1e6), marks=pytest.mark.sweep)],

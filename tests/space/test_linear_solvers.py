@@ -28,6 +28,7 @@ def vortex(contrast, spin, points=16, **options):
     return jf.solve(problem, TIME, jf.Haar(points), **options).u
 
 
+@pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore:The cell Peclet")
 @given(st.floats(1, 100), st.floats(0, 1000))
 @example(100.0, 0.0)
@@ -44,6 +45,7 @@ def test_an_iteration_with_no_fallback_fails_aloud(monkeypatch):
         vortex(1.0, 1000.0, points=8)
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(("order", "transposed"), [(2, True), (4, False)])
 def test_block_elimination_inverts_the_operator_of_a_periodic_channel(order, transposed):
     shift, diffusion, speed, rhs = np.random.default_rng(0).random((4, 8, 8))

@@ -58,6 +58,7 @@ def test_the_drawdown_round_a_well():
     assert solution(10.0, 3600.0) == pytest.approx(0.53282, 1e-3)
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     "space", [jf.FiniteVolume(50), jf.FiniteDifference(50), jf.Haar(32)], ids=repr
 )

@@ -21,6 +21,7 @@ def slug_level(s):
     return STORAGE / (STORAGE * s + DIFFUSION * k * kve(1, k * RADIUS) / kve(0, k * RADIUS))
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     "initial",
     [

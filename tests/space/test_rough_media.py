@@ -13,6 +13,7 @@ import jaxfrac as jf
 from jaxfrac._space.linear import solve as solvers
 
 
+@pytest.mark.sweep
 def test_iterations_do_not_grow_with_the_grid_at_a_contrast_of_ten_thousand():
     solve = jax.jit(media.one_solve)
     for medium in (media.checkerboard, media.log_normal):

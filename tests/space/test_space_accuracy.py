@@ -22,6 +22,7 @@ def wave(x):
     return jnp.exp(jnp.sin(2 * jnp.pi * x))
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     ("method", "sides", "order"),
     [(jf.FiniteDifference, WALLS, 2), (jf.FiniteDifference, "periodic", 2), (FOURTH, WALLS, 4)],

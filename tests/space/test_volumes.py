@@ -19,6 +19,7 @@ def stretched(domain, count):
     return jf.FiniteVolume(edges=tuple(low + (high - low) * uneven for low, high in domain))
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     ("geometry", "rank"), [("cartesian", 1), ("spherical", 1), ("cylindrical", 2)]
 )
@@ -45,6 +46,7 @@ def test_sealed_walls_keep_mass_and_no_flow_makes_it_negative(geometry, rank):
         assert u.min() >= -1e-14 * u.max()
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize("geometry", ["cartesian", "cylindrical"])
 def test_steady_flow_through_layers_is_exact_everywhere(geometry):
     edges, values, power = (

@@ -18,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*grid does not resolve")
 SPACE = jf.FiniteDifference(32)
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize("name", CASES)
 def test_the_error_is_within_the_tolerance_between_steps_too(name):
     case = CASES[name]()
@@ -34,6 +35,7 @@ def test_the_error_at_saved_times_is_within_the_tolerance(alpha, log_p, q, initi
     assert error_ratio(case, 10**log_rtol, saved=True)[0] < 1
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize("name", ["corner, alpha 0.5", "ten periods, alpha 0.6", "singular kernel"])
 def test_float32_meets_its_tolerance(name):
     with jax.enable_x64(False):

@@ -19,6 +19,7 @@ def between(value, low, high):
     return 1.0 * (value > low) * (value < high)
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     ("in_time", "expected"),
     [
@@ -50,6 +51,7 @@ ROWS = np.arange(0.0, 32001.0, 2.0)
 INFLOW = 1e-4 * ((ROWS >= 20010) & (ROWS <= 20020))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "inflow",
     [
@@ -90,6 +92,7 @@ def test_a_very_short_pulse_is_found_where_its_formula_puts_it(pulse):
         assert solution.integral(1.0) == pytest.approx(width, rel=1e-5)
 
 
+@pytest.mark.sweep
 def test_a_pulse_in_a_coupling_is_found():
     """The coupling feeds a member that starts at zero, and no landmark gives the time away."""
 

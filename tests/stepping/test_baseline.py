@@ -49,6 +49,7 @@ def as_problem(domain, alpha, fields, memory):
     )
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     ("memory", "scheme"),
     [("smooth", "l2-1sigma"), ("singular", "l1"), ("laplacian", "l2-1sigma")],
@@ -74,6 +75,7 @@ def test_finite_differences_are_algorithm_1(memory, scheme):
         assert_close(solution.u, expected.u, 1e-12)
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize(
     ("memory", "linear_solver"), [("smooth", "auto"), ("singular", "dense"), ("laplacian", "auto")]
 )

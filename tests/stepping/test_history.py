@@ -25,6 +25,7 @@ def run(history, steps, alpha, grading, rate=2.0, theta=0.5, breaks=()):
 
 
 # A rate of 2 lets one cluster hold the first kernel's whole past, and a rate of 40 does not.
+@pytest.mark.sweep
 @given(st.floats(0.05, 0.99), st.floats(0, 1), st.sampled_from([2.0, 40.0]), st.floats(0.01, 0.95))
 @example(0.05, 1.0, 2.0, 0.95)
 @example(0.99, 0.0, 40.0, 0.01)
@@ -40,6 +41,7 @@ def test_values_agree_across_breaks():
     assert_close(fast, direct, 1e-9)
 
 
+@pytest.mark.sweep
 def test_gradients_agree_on_the_default_mesh():
     @functools.partial(jax.jit, static_argnums=0)
     def gradient(history, *inputs):
@@ -57,6 +59,7 @@ def rough(history, kink, frequency):
     return jf.solve(problem, jf.Graded(1.0, 2048, 1.0), SPACE, history=history)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("kink", "frequency"), [(0.023, 0.0), (0.4, 0.0), (0.995, 0.0), (2.0, 400.0)]
 )
@@ -68,6 +71,7 @@ def test_a_rough_kernel_gets_the_direct_sum_or_a_clear_failure(kink, frequency):
     )
 
 
+@pytest.mark.sweep
 def test_a_smooth_kernel_with_a_rough_derivative_gets_the_right_gradient_or_a_failure():
     def final(parameters, frequency, history):
         stretch, amplitude = parameters
@@ -91,6 +95,7 @@ def test_a_smooth_kernel_with_a_rough_derivative_gets_the_right_gradient_or_a_fa
     assert 'history="direct"' in solution.message
 
 
+@pytest.mark.sweep
 def test_gradients_survive_a_second_level_of_checkpoints(monkeypatch):
     def gradient(steps):
         def loss(alpha):

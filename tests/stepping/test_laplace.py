@@ -97,6 +97,7 @@ def test_flows_and_growth_are_right_or_refused_under_jit(periodic):
     assert ordinary.any() and solved[ordinary].all()
 
 
+@pytest.mark.sweep
 def test_couplings_are_right_or_refused_under_jit():
     random = np.random.default_rng(2)
 
@@ -119,6 +120,16 @@ def test_couplings_are_right_or_refused_under_jit():
     start = np.array([1.0, 0.0, 1e-9])
     solved = outcomes(run, exact, [(m, start) for m in (*general, *turning, *exchanges)])
     assert solved[:150].sum() > 60 and not solved[150:300].all() and solved[300:].all()
+
+
+def test_growth_at_any_distance_from_the_contour_meets_a_loose_tolerance():
+    @jax.jit
+    def run(rate):
+        problem = jf.Problem((0, 1), 1.0, reaction=-rate, initial=1.0, boundary=jf.Flux())
+        return jf.solve(problem, jf.Laplace(1.0, 1e-3), jf.FiniteVolume(4), save_at=SHARES).u[:, 0]
+
+    for rate in np.linspace(0, 40, 401):
+        np.testing.assert_allclose(run(rate), np.exp(rate * SHARES), rtol=1e-3, err_msg=rate)
 
 
 def test_growth_that_the_data_do_not_excite_is_refused():

@@ -40,6 +40,7 @@ def plate(vector):
     return (solution.u**2).sum()
 
 
+@pytest.mark.sweep
 def test_the_gradient_in_every_kind_of_input_matches_differences():
     both, steps = jax.jit(jax.value_and_grad(plate)), 1e-6 * np.eye(len(START))
     differences = [(both(START + step)[0] - both(START - step)[0]) / 2e-6 for step in steps]
@@ -87,6 +88,7 @@ def test_a_failed_member_spoils_only_itself():
     np.testing.assert_array_equal(gradients[::2], batch(MEMBERS)[1][::2])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev], ids=["forward", "reverse"])
 def test_second_derivatives_match_differences(outer):
     def shifted(k, sign):
@@ -97,6 +99,7 @@ def test_second_derivatives_match_differences(outer):
     assert_close(hessian, expected, 1e-6)
 
 
+@pytest.mark.sweep
 def test_a_long_run_on_a_mesh_is_differentiated_through_its_checkpoints():
     def run(parameters):
         alpha, rate = parameters
@@ -109,6 +112,7 @@ def test_a_long_run_on_a_mesh_is_differentiated_through_its_checkpoints():
     np.testing.assert_allclose(both(start)[1], differences, rtol=1e-6)
 
 
+@pytest.mark.sweep
 def test_programs_export_for_cuda_under_strict_dtype_promotion():
     def run(alpha):
         problem = jf.Problem(

@@ -32,6 +32,7 @@ def test_a_positive_kernel_never_adds_energy(alpha, theta, log_diffusion, log_we
         assert norms.max() <= 1.05 * norms[0]
 
 
+@pytest.mark.sweep
 def test_the_gradient_is_exact_while_steps_change_their_rule():
     def energy(parameters):
         return (damped(*parameters) ** 2).sum()
@@ -41,6 +42,7 @@ def test_the_gradient_is_exact_while_steps_change_their_rule():
     np.testing.assert_allclose(jax.grad(energy)(point), expected, rtol=1e-6)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("alpha", "theta"), [(1.0, 0.5), (0.8, 0.2)])
 def test_the_stable_rule_is_of_second_order(alpha, theta):
     memory = [(-1.0, 0, theta, "laplacian"), (lambda x: 2 + x, 1, 0.0, "u")]

@@ -65,6 +65,7 @@ FEATURES = {
 }
 
 
+@pytest.mark.further_cases_sweep
 @pytest.mark.parametrize("feature", FEATURES)
 def test_second_order_in_1d(feature):
     problem, exact = manufacture([(0, 1)], shape=curved, powers=(0, 3), **FEATURES[feature])
@@ -75,6 +76,7 @@ def test_second_order_in_1d(feature):
     assert_order(errors, 2)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("orders", [(1.0, 0.6), (0.9, 0.1)])
 def test_second_order_where_each_order_rules_a_part_of_the_domain(orders):
     capacity = (lambda x: 1.0 * (x > 0.5), lambda x: 1.0 * (x <= 0.5))
@@ -88,6 +90,7 @@ def test_second_order_where_each_order_rules_a_part_of_the_domain(orders):
     assert_order(errors, 2)
 
 
+@pytest.mark.sweep
 def test_second_order_in_2d_with_everything_at_once():
     problem, exact = manufacture(
         [(0, 1), (-0.5, 1)],

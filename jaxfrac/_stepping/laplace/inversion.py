@@ -74,7 +74,8 @@ def solve_checked(
             transform.assemblies, transform.inputs, transform.values(solved.unknowns), strict=True
         ):
             sums = jnp.einsum("wk,ck...->wc...", weights, values, precision="highest").real
-            scale = jnp.maximum(abs(given.initial), abs(values[:, 0]))
+            # Beside a pole, s U is its residue times s over the distance, which is about 1 / t_end.
+            scale = jnp.maximum(abs(given.initial), abs(values[:, 0]) / (1 + shift * t_end))
             sizes.append(assembly.maxima(jnp.concatenate([sums, scale[None]]), kept=2))
         residue, end, scale = jnp.concatenate(sizes, 2)
         # A member that the data hardly reach may still pass on far more than it keeps.
