@@ -79,13 +79,15 @@ def test_residuals_and_the_table():
     [(True, {}), (False, {}), (True, {"starts": 3}), (True, {"optimizer": optax.lbfgs()})],
 )
 def test_equal_bounds_hold_a_parameter_as_if_it_were_written_in(x64, options):
+    times = T.copy()  # Newer JAX remembers the precision in which it first met a NumPy array.
+
     def model(p):  # It has no derivative in c at 0.
-        return p["a"] + (p["b"] + jnp.sqrt(p["c"])) * T
+        return p["a"] + (p["b"] + jnp.sqrt(p["c"])) * times
 
     with jax.enable_x64(x64):
         bounds = {"a": (0.9, 0.9), "b": (0, 9), "c": (0, 0)}
         held = jf.fit(model, START | {"c": 1.0}, DATA, bounds=bounds, **options)
-        written = jf.fit(lambda b: 0.9 + b * T, 1.0, DATA)
+        written = jf.fit(lambda b: 0.9 + b * times, 1.0, DATA)
     assert held.converged and held.cautions == ()
     assert held.params == pytest.approx({"a": 0.9, "b": written.params, "c": 0}, rel=1e-4)
     assert held.stderr == pytest.approx({"a": 0, "b": written.stderr, "c": 0}, rel=1e-4)

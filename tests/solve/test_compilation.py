@@ -148,15 +148,14 @@ def test_the_readme_example_is_right_when_lightly_compiled():
 
 
 SCRIPT = """
-import sys, warnings, jax, jax.numpy as jnp, jaxfrac as jf
-warnings.filterwarnings("ignore", "The grid does not resolve")  # Four intervals compile soonest.
+import sys, jax, jax.numpy as jnp, jaxfrac as jf
 jax.config.update("jax_compilation_cache_dir", sys.argv[1])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
 number = float(sys.argv[2])
-problem = jf.Problem((0, 1), number, initial=lambda x: jnp.sin(number * x))
-jf.solve(problem, jf.Graded(1.0, 4), jf.FiniteDifference(4))(0.5, number)
+problem = jf.Problem((0, 1), number, initial=lambda x: number * jnp.sin(jnp.pi * x))
+jf.solve(problem, jf.Graded(1.0, 32), jf.FiniteDifference(32))(0.5, number)
 print(events.count("cache_hits"), events.count("cache_misses"))
 """
 
