@@ -135,6 +135,7 @@ def test_hessian_matches_differences_even_on_a_steep_mesh():
     assert_close(jax.jit(jax.hessian(function))(point), np.array(expected) / (4 * h * h), 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The initial data are rough")  # Five steps ring on a tent.
 def test_new_values_and_new_closures_do_not_recompile(monkeypatch):
     traces, march = [], request._march
     monkeypatch.setattr(request, "_march", lambda *a, **k: traces.append(1) or march(*a, **k))
