@@ -154,9 +154,10 @@ def rematch(curves, repeats):
 
 def race_steppers(target, space, exact, repeats):
     def measure(time):
-        lower = jax.jit(lambda alpha, time: by_jaxfrac(alpha, time, space)).lower
-        compilation = time_call(lambda: lower(ALPHA, time).compile(), repeats=1)
-        run = functools.partial(compilation.result, ALPHA, time)
+        # `time` is no argument, since Laplace can size its contour only from a known tolerance.
+        lower = jax.jit(lambda alpha: by_jaxfrac(alpha, time, space)).lower
+        compilation = time_call(lambda: lower(ALPHA).compile(), repeats=1)
+        run = functools.partial(compilation.result, ALPHA)
         seconds, _, (u, steps) = time_call(run, repeats=repeats)
         return Point(int(steps), float(abs(u - exact).max()), seconds, compilation.seconds, run)
 

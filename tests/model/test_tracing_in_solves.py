@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 from jax.scipy import special, stats
 from numpy.testing import assert_allclose
@@ -29,6 +30,7 @@ FIELDS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The initial data do not meet")  # Only u at t = 0 is read.
 def test_a_new_number_in_a_special_function_or_a_branch_compiles_nothing(compilations):
     def solve(c):
         def initial(x):
