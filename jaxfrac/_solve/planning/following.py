@@ -33,11 +33,15 @@ def following(
     return time, dataclasses.replace(plan.space, edges=edges) if is_traced(edges) else plan.space
 
 
-def _moving(model: Model, axis: int) -> list[ArrayLeaf]:
-    places = list(model.members[0].domain[axis])
+def movable_places(model: Model, axis: int) -> list[ArrayLeaf | float]:
+    """Where the walls, the edges of layers and the points lie along one axis."""
+    places: list[ArrayLeaf | float] = list(model.members[0].domain[axis])
     places += [part.edges for part in nodes_of_kind(model, Layers) if part.reads(axis)]
-    places += [delta.at[axis] for delta in nodes_of_kind(model, Delta)]
-    return [real(place) for place in places if is_traced(place)]
+    return places + [delta.at[axis] for delta in nodes_of_kind(model, Delta)]
+
+
+def _moving(model: Model, axis: int) -> list[ArrayLeaf]:
+    return [real(place) for place in movable_places(model, axis) if is_traced(place)]
 
 
 def _stretched(edges: ArrayLeaf, anchors: np.ndarray, moving: list[ArrayLeaf]) -> ArrayLeaf:

@@ -15,12 +15,12 @@ from jaxfrac._core.aliases import ArrayLeaf, PyTree
 from jaxfrac._core.arguments import is_traced, known
 from jaxfrac._core.numerics import dot, real
 from jaxfrac._model.equation import Model
-from jaxfrac._model.fields import Delta, Layers, nodes_of_kind
 from jaxfrac._space.elements.space import Elements
 from jaxfrac._space.volumes.space import FiniteVolume
 from jaxfrac._stepping.laplace.laplace import Laplace
 from jaxfrac._stepping.radau.adaptive import Adaptive
 
+from .following import movable_places
 from .search import Plan
 
 
@@ -46,7 +46,7 @@ class MovablePlan(NamedTuple):
         for axis, (edges, anchors) in enumerate(
             zip(plan.space.edges or (), plan.anchors, strict=True)
         ):
-            places = np.concatenate([known(part).ravel() for part in _places(model, axis)])
+            places = np.concatenate([known(part).ravel() for part in movable_places(model, axis)])
             places = np.where(np.isfinite(places), places, np.nan)
             anchors = anchors[np.isfinite(anchors)]
             gaps = abs(anchors[:, None] - places)
@@ -64,7 +64,7 @@ class MovablePlan(NamedTuple):
         lines: list[ArrayLeaf] = []
         for axis, (edges, places, weights) in enumerate(numbers.axes):
             lines.append(edges)
-            if is_traced(now := _places(model, axis)):
+            if is_traced(now := movable_places(model, axis)):
                 flat = jnp.concatenate([real(part).ravel() for part in now])
                 moves = jnp.where(jnp.isfinite(flat), flat - real(places), 0)
                 lines[-1] = real(edges) + dot(real(weights), moves)
@@ -100,9 +100,3 @@ class MovablePlan(NamedTuple):
 
 def _are_alike(*trees: PyTree) -> bool:
     return len(set(map(jax.tree.structure, trees))) == 1
-
-
-def _places(model: Model, axis: int) -> list[ArrayLeaf | float]:
-    places: list[ArrayLeaf | float] = list(model.members[0].domain[axis])
-    places += [part.edges for part in nodes_of_kind(model, Layers) if part.reads(axis)]
-    return places + [delta.at[axis] for delta in nodes_of_kind(model, Delta)]
